@@ -1,0 +1,1 @@
+"""Schur blocks of subtrees, and the two sweeps."""

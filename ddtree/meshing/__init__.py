@@ -1,0 +1,3 @@
+"""Reading, generating and dissecting meshes."""
+
+from mpi4py import MPI as _MPI  # noqa: F401  (DOLFINx needs MPI loaded first)

@@ -1,0 +1,1 @@
+"""Cutting points and graphs: arrays in, labels out."""

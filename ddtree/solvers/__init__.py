@@ -1,0 +1,1 @@
+"""What a user picks to solve a tree system."""
