@@ -1,0 +1,58 @@
+"""Meshing a Gmsh .geo script.
+
+Gmsh runs in a process of its own, where it can neither touch the user's Gmsh session nor print, and may crash.
+"""
+
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from ddtree._errors import DDTreeError, InputError
+from ddtree.meshing import _geo_worker
+from ddtree.meshing._msh import read_msh
+from ddtree.meshing._raw import RawMesh
+from ddtree.meshing._text import without_mark
+
+
+def read_geo(path: Path) -> RawMesh:
+    """Run the script and mesh its geometry in its highest dimension."""
+    with TemporaryDirectory(prefix="ddtree-") as folder:
+        mesh, report = Path(folder, "mesh.msh"), Path(folder, "report.txt")
+        script = _readable_script(path.parent.resolve() / path.name, Path(folder, "script"))
+        command = [sys.executable, "-P", _geo_worker.__file__, script, mesh, report]
+        run = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+        cause = report.read_text("utf-8").replace(str(script), path.name) if report.exists() else None
+        if run.returncode == _geo_worker.CANNOT_LOAD:
+            raise DDTreeError(
+                f"{path}: Gmsh, which meshes .geo files, cannot be loaded ({cause}). Install it with its system "
+                "libraries: pip install gmsh; apt install libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libgomp1"
+            )
+        if cause is not None:
+            raise InputError(f"Gmsh cannot mesh it: {cause}. Correct the script.")
+        if run.returncode or not mesh.exists():
+            raise InputError(
+                f"Gmsh stopped with status {run.returncode} before it had a mesh. "
+                "Remove any Exit command, and try the script in Gmsh itself."
+            )
+        return read_msh(mesh)
+
+
+def _readable_script(path: Path, scratch: Path) -> Path:
+    """The script, or a tidy copy: Gmsh rejects a byte-order mark, and can skip a last line that has no line end."""
+    content = path.read_bytes()
+    tidy = without_mark(content)
+    if tidy == content and content.endswith(b"\n"):
+        return path
+    # Links to the rest of each folder on the way keep relative paths in Include and Merge working.
+    original = Path(path.anchor)
+    for part in path.parts[1:]:
+        scratch.mkdir()
+        with suppress(PermissionError):
+            for neighbour in original.iterdir():
+                if neighbour.name != part:
+                    (scratch / neighbour.name).symlink_to(neighbour)
+        original, scratch = original / part, scratch / part
+    scratch.write_bytes(tidy + b"\n")
+    return scratch

@@ -1,0 +1,133 @@
+"""Reading a mesh and its groups from a file."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+from ddtree._errors import DDTreeError, InputError
+from ddtree._mpi import collective
+from ddtree.meshing._data import MeshData, PhysicalGroup
+from ddtree.meshing._distribute import distribute_groups, distribute_mesh
+from ddtree.meshing._geo import read_geo
+from ddtree.meshing._msh import read_msh
+from ddtree.meshing._raw import DIMENSION, RawMesh, damaged
+from ddtree.meshing._serial import Groups, SerialMesh, build_cells, facets_on_points_of, find_facets
+
+_READERS: dict[str, Callable[[Path], RawMesh]] = {
+    ".msh": read_msh,
+    ".geo": read_geo,
+}
+
+
+class _Contents(NamedTuple):
+    mesh: SerialMesh
+    facet_groups: Groups
+    names: dict[str, PhysicalGroup]
+    notes: list[str]
+
+
+def read_mesh(
+    path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, facet_tags: str | os.PathLike[str] | None = None
+) -> MeshData:
+    """Read a mesh with its groups of cells and facets. Collective; only rank 0 opens the files.
+
+    The suffix gives the format: Gmsh (.msh, .geo), XDMF, Medit, VTK, VTU or Abaqus. A .geo file is a script, and is
+    run. `mesh.topology.original_cell_index` counts the cells in the order of the file, on any number of ranks.
+
+    Args:
+        path: The mesh file.
+        comm: The ranks that share the mesh.
+        facet_tags: A second file, whose tagged facets take the place of those in the first.
+
+    Raises:
+        InputError: A file is missing or damaged, or does not hold a valid mesh of a supported kind.
+    """
+    contents = None
+    with collective(comm):
+        if comm.rank == 0:
+            contents = _load(_as_path(path), None if facet_tags is None else _as_path(facet_tags))
+    names, notes = comm.bcast((contents.names, contents.notes) if contents else None)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+
+    mesh = distribute_mesh(contents.mesh if contents else None, comm)
+    dim = mesh.topology.dim
+    cells, cell_overlaps = distribute_groups(mesh, dim, contents.mesh.cell_groups if contents else None)
+    facets, facet_overlaps = distribute_groups(mesh, dim - 1, contents.facet_groups if contents else None)
+    return MeshData(mesh, cells, facets, names, _overlaps=cell_overlaps | facet_overlaps)
+
+
+def _as_path(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected the path of a mesh file, as a str or a Path, and got a {type(path).__name__}.")
+    return Path(os.path.expanduser(path))
+
+
+def _load(path: Path, facet_path: Path | None) -> _Contents:
+    with _blaming(path):
+        raw = _parse(path)
+        mesh = build_cells(raw)
+        dim = DIMENSION[mesh.shape]
+        if facet_path is not None:
+            raw.blocks.clear()
+            raw.names = {group: name for group, name in raw.names.items() if group[0] != dim - 1}
+        facet_groups = find_facets(mesh, raw)
+
+    notes = []
+    if facet_path is not None:
+        with _blaming(facet_path):
+            facets = facets_on_points_of(mesh, _parse(facet_path))
+            facet_groups = find_facets(mesh, facets)
+            if not len(facet_groups.tags):
+                raise InputError(f"none of its elements is a facet of {path}. Export both files from the same mesh.")
+        raw.names |= facets.names
+        notes = [f"{facet_path}: {note}" for note in facets.notes]
+    names = _named_groups(raw, dim)
+    return _Contents(mesh, facet_groups, names, [f"{path}: {note}" for note in raw.notes] + notes)
+
+
+def _parse(path: Path) -> RawMesh:
+    if path.is_dir():
+        raise InputError("it is a folder. Pass the mesh file in it.")
+    if not path.is_file():
+        raise InputError("there is no such file. Check the path, which counts from the working directory.")
+    reader = _READERS.get(path.suffix.lower())
+    if reader is None:
+        raise InputError(f"the suffix {path.suffix!r} names no known format. Use one of {', '.join(_READERS)}.")
+    if not path.stat().st_size:
+        raise damaged("it is empty")
+    try:
+        return reader(path)
+    except (DDTreeError, MemoryError):
+        raise
+    except PermissionError as error:
+        raise InputError(f"it cannot be opened ({error}). Check its permissions.") from error
+    except Exception as error:
+        # The parsers of XML, HDF5 and meshio's formats meet a broken file with errors of every type.
+        raise damaged(f"reading it failed with {type(error).__name__}: {error}".rstrip(": .")) from error
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """Put the file's name before the message of an InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__
+
+
+def _named_groups(raw: RawMesh, dim: int) -> dict[str, PhysicalGroup]:
+    """The groups by name. Of those that share a name, facets come first and cells second."""
+    groups: dict[str, PhysicalGroup] = {}
+    for key in sorted(raw.names, key=lambda key: (key[0] != dim - 1, -key[0], key[1])):
+        name, group = raw.names[key], PhysicalGroup(*key)
+        if groups.setdefault(name, group) != group and group.dim >= dim - 1:
+            raw.notes.append(
+                f"two groups are called {name!r}; refer to that of dimension {key[0]} by its tag {key[1]}."
+            )
+    return groups
