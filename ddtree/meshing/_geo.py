@@ -21,7 +21,7 @@ def read_geo(path: Path) -> RawMesh:
     with TemporaryDirectory(prefix="ddtree-") as folder:
         mesh, report = Path(folder, "mesh.msh"), Path(folder, "report.txt")
         script = _readable_script(path.parent.resolve() / path.name, Path(folder, "script"))
-        command = [sys.executable, "-P", _geo_worker.__file__, script, mesh, report]
+        command = [sys.executable, "-P", _geo_worker.__file__, str(script), str(mesh), str(report)]
         run = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
         cause = report.read_text("utf-8").replace(str(script), path.name) if report.exists() else None
         if run.returncode == _geo_worker.CANNOT_LOAD:

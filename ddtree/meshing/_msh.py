@@ -207,8 +207,8 @@ def _nodes_2(section: bytes, binary: tuple[str, int] | None) -> tuple[Labels, np
     record = np.dtype([("label", binary[0] + "i4"), ("point", binary[0] + "f8", 3)])
     if len(body) // record.itemsize != count:
         raise damaged(f"$Nodes does not hold the {count} nodes that it announces")
-    rows = np.frombuffer(body, record, count)
-    return Labels(rows["label"].astype(np.int64), "node"), rows["point"].astype(np.float64)
+    records = np.frombuffer(body, record, count)
+    return Labels(records["label"].astype(np.int64), "node"), records["point"].astype(np.float64)
 
 
 def _text_elements_2(body: bytes) -> tuple[np.ndarray, ...]:

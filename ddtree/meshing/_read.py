@@ -11,16 +11,27 @@ from mpi4py import MPI
 
 from ddtree._errors import DDTreeError, InputError
 from ddtree._mpi import collective
+from ddtree.meshing._abaqus import read_abaqus
 from ddtree.meshing._data import MeshData, PhysicalGroup
 from ddtree.meshing._distribute import distribute_groups, distribute_mesh
 from ddtree.meshing._geo import read_geo
+from ddtree.meshing._medit import read_medit
+from ddtree.meshing._meshio import FORMATS, read_with_meshio
 from ddtree.meshing._msh import read_msh
 from ddtree.meshing._raw import DIMENSION, RawMesh, damaged
 from ddtree.meshing._serial import Groups, SerialMesh, build_cells, facets_on_points_of, find_facets
+from ddtree.meshing._xdmf import read_xdmf
 
 _READERS: dict[str, Callable[[Path], RawMesh]] = {
     ".msh": read_msh,
+    ".msh2": read_msh,
+    ".msh4": read_msh,
     ".geo": read_geo,
+    ".xdmf": read_xdmf,
+    ".xmf": read_xdmf,
+    ".mesh": read_medit,
+    ".inp": read_abaqus,
+    **dict.fromkeys(FORMATS, read_with_meshio),
 }
 
 
@@ -52,7 +63,7 @@ def read_mesh(
         if comm.rank == 0:
             contents = _load(_as_path(path), None if facet_tags is None else _as_path(facet_tags))
     names, notes = comm.bcast((contents.names, contents.notes) if contents else None)
-    for note in notes:
+    for note in dict.fromkeys(notes):
         warnings.warn(note, stacklevel=2)
 
     mesh = distribute_mesh(contents.mesh if contents else None, comm)

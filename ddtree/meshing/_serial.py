@@ -44,6 +44,8 @@ def build_cells(raw: RawMesh) -> SerialMesh:
         )
     blocks = _merged([block for block in raw.blocks if DIMENSION[block.shape] == dim])
     degree = common_degree(blocks)
+    if not len(raw.points):
+        raise InputError("it has no points. If it holds only facet tags, pass it as facet_tags beside the mesh file.")
     _check_indices(blocks, len(raw.points))
     points = np.asarray(raw.points, dtype=np.float64)
     is_used = np.zeros(len(points), bool)

@@ -1,6 +1,7 @@
 """Text as editors and operating systems save it."""
 
 import codecs
+import re
 import unicodedata
 
 import numpy as np
@@ -50,3 +51,9 @@ def parse_numbers(text: bytes, dtype: type, where: str) -> np.ndarray:
         if b"," in text:
             raise InputError(f"{where} has commas in its numbers. Export it with decimal points.") from None
         raise damaged(f"{where} holds something that is not a number") from None
+
+
+def xml_text(content: bytes) -> bytes:
+    """XML that a parser accepts: an editor that changes the encoding leaves the old declaration behind."""
+    plain = without_mark(content)
+    return plain.lstrip() if plain == content else re.sub(rb"\A\s*<\?xml.*?\?>", b"", plain, count=1)

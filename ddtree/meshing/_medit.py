@@ -1,0 +1,64 @@
+"""Medit's text format.
+
+meshio's reader rounds version 1 to single precision, and stops at keywords that FreeFEM and Mmg write.
+"""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ddtree._errors import InputError
+from ddtree.meshing._raw import RawMesh, damaged
+from ddtree.meshing._text import parse_numbers, with_unix_lines, without_mark
+
+_ELEMENTS = {
+    "edges": ("interval", 2),
+    "edgesp2": ("interval", 3),
+    "triangles": ("triangle", 3),
+    "trianglesp2": ("triangle", 6),
+    "quadrilaterals": ("quadrilateral", 4),
+    "quadrangles": ("quadrilateral", 4),
+    "quadrilateralsq2": ("quadrilateral", 9),
+    "tetrahedra": ("tetrahedron", 4),
+    "tetrahedrap2": ("tetrahedron", 10),
+    "hexahedra": ("hexahedron", 8),
+    "hexaedra": ("hexahedron", 8),
+    "prisms": ("prism", 6),
+    "pentahedra": ("prism", 6),
+    "pyramids": ("pyramid", 5),
+}
+_KEYWORD = re.compile(rb"\n[ \t]*(?!nan|inf)([a-z]\w*)", re.IGNORECASE)
+_OTHER_ELEMENTS = re.compile(r"(triangles|quadrilaterals|tetrahedra|hexahedra|prisms|pyramids)[pq]\d|polyg|polyh")
+
+
+def read_medit(path: Path) -> RawMesh:
+    """Read a .mesh file, with its reference numbers as tags."""
+    text = re.sub(rb"#.*", b"", with_unix_lines(without_mark(path.read_bytes())))
+    _, *parts = _KEYWORD.split(b"\n" + text)
+    sections = [(name.decode().lower(), body) for name, body in zip(parts[::2], parts[1::2], strict=True)]
+    bodies = dict(sections)
+    if "meshversionformatted" not in bodies:
+        raise InputError("it has no MeshVersionFormatted line, so it is not a Medit mesh. Convert it to .msh or .vtu.")
+    if not bodies.keys() >= {"dimension", "vertices"}:
+        raise damaged("it lacks Dimension or Vertices")
+
+    raw = RawMesh(_table("vertices", bodies["vertices"], int(bodies["dimension"]) + 1, np.float64)[:, :-1], "vtk")
+    for name, body in sections:
+        if name in _ELEMENTS:
+            shape, width = _ELEMENTS[name]
+            rows = _table(name, body, width + 1, np.int64)
+            raw.add(shape, rows[:, :-1] - 1, rows[:, -1])
+        elif _OTHER_ELEMENTS.match(name):
+            raise InputError(f"its {name} are not supported. Export the mesh as .msh, or with cells of order 1.")
+    # Many writers leave out End, so its absence alone proves nothing.
+    if "end" not in bodies and not text.endswith(b"\n"):
+        raw.notes.append("it stops in the middle of a line and has no End. Check that it is not truncated.")
+    return raw
+
+
+def _table(name: str, body: bytes, width: int, dtype: type) -> np.ndarray:
+    numbers = parse_numbers(body, dtype, name.title())
+    if not len(numbers) or len(numbers) != 1 + numbers[0] * width:
+        raise damaged(f"{name.title()} does not hold as many entries as it announces")
+    return numbers[1:].reshape(-1, width)
