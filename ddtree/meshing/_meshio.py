@@ -17,7 +17,7 @@ from ddtree.meshing._raw import NO_TAG, RawMesh, damaged
 from ddtree.meshing._text import with_unix_lines, without_mark, xml_text
 
 # Only readers that stop at the end of a truncated file; some of meshio's others loop for ever.
-FORMATS = {".vtk": "vtk", ".vtu": "vtu", ".meshb": "medit"}
+FORMATS = {".vtk": "vtk", ".vtu": "vtu", ".meshb": "medit", ".xml": "dolfin", ".vol": "netgen", ".avs": "avsucd"}
 # By the start of meshio's name for a cell.
 _SHAPES = {
     "vertex": "point",
@@ -35,7 +35,7 @@ _SHAPES = {
 
 
 def read_with_meshio(path: Path) -> RawMesh:
-    """Read a VTK, VTU or binary Medit file, with its material numbers as tags."""
+    """Read a file in one of the `FORMATS`, with its material numbers as tags."""
     suffix, content = path.suffix.lower(), path.read_bytes()
     if suffix == ".vtu" and (pieces := content.count(b"<Piece ")) > 1:
         # meshio would return the last piece alone.
@@ -45,6 +45,8 @@ def read_with_meshio(path: Path) -> RawMesh:
         copy.write_bytes(_tidy(content, suffix))
         mesh = _read_quietly(copy)
 
+    if mesh.points.ndim != 2:
+        raise damaged("it has no points")
     raw = RawMesh(mesh.points, "vtk")
     counts = [len(block) for block in mesh.cells]
     if not counts:
@@ -61,11 +63,13 @@ def read_with_meshio(path: Path) -> RawMesh:
 
 def _tidy(content: bytes, suffix: str) -> bytes:
     if suffix == ".vtu":
-        return xml_text(content)
+        # meshio refuses version 2, which DOLFINx and ParaView write, though its layout is that of version 1.
+        return re.sub(rb"(<VTKFile[^>]*\sversion=.)2\.\d+", rb"\g<1>1.0", xml_text(content), count=1)
     content = without_mark(content)
     if suffix == ".vtk" and re.search(rb"(?i)[\r\n]\s*ASCII\s", content[:1024]):
-        return with_unix_lines(content) + b"\n"
-    return content
+        content = with_unix_lines(content) + b"\n"
+    # The second line is a free title, in any encoding.
+    return re.sub(rb"\A(# vtk.*\n).*", rb"\1title", content, count=1)
 
 
 def _read_quietly(path: Path) -> Any:

@@ -109,7 +109,8 @@ def _parse(path: Path) -> RawMesh:
         raise InputError("there is no such file. Check the path, which counts from the working directory.")
     reader = _READERS.get(path.suffix.lower())
     if reader is None:
-        raise InputError(f"the suffix {path.suffix!r} names no known format. Use one of {', '.join(_READERS)}.")
+        known = ", ".join(_READERS)
+        raise InputError(f"the suffix {path.suffix!r} is not one of {known}. Convert the file with Gmsh or meshio.")
     if not path.stat().st_size:
         raise damaged("it is empty")
     try:

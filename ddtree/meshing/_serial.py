@@ -83,6 +83,8 @@ def find_facets(mesh: SerialMesh, raw: RawMesh) -> Groups:
     if cell_counts.max() > 2:
         cells = np.flatnonzero(own == cell_counts.argmax()) // len(local_facets)
         raise InputError(f"the cells {cells.tolist()} share one facet, so they overlap. Remove one, or mesh it again.")
+    if cell_counts.max() == 1 and len(mesh.cells) > 1:
+        raw.notes.append("no two cells share a facet. If they are meant to, merge the points that coincide.")
 
     tags[cell_counts[listed_numbers] == 0] = NO_TAG
     strays = sum(np.count_nonzero(block.tags != NO_TAG) for block in blocks) - np.count_nonzero(tags != NO_TAG)

@@ -283,6 +283,35 @@ def test_material_numbers_from_meshio(tmp_path, capfd, name, options):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.parametrize("suffix", [".xml", ".vol", ".avs"])
+def test_other_formats_of_meshio(tmp_path, suffix):
+    meshio.write_points_cells(tmp_path / f"a{suffix}", POINTS, [("triangle", TRIANGLES)])
+    assert volume(ddtree.read_mesh(tmp_path / f"a{suffix}")) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("shape", ["triangle", "quadrilateral"])
+def test_vtu_from_dolfinx(tmp_path, shape):
+    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [2, 1]], [3, 2], dolfinx.mesh.CellType[shape])
+    with dolfinx.io.VTKFile(mesh.comm, tmp_path / "a.pvd", "w") as file:
+        file.write_mesh(mesh)
+    data = ddtree.read_mesh(next(tmp_path.glob("*.vtu")))
+    assert volume(data) == pytest.approx(2)
+    assert data.cell_tags is None
+
+
+def test_vtk_title_in_a_legacy_encoding(tmp_path):
+    meshio.write_points_cells(tmp_path / "a.vtk", POINTS, [("triangle", TRIANGLES)], binary=False)
+    text = (tmp_path / "a.vtk").read_text().replace("written", "écrit").replace("\n", "\r\n")
+    assert volume(ddtree.read_mesh(write(tmp_path / "a.vtk", text.encode("cp1252")))) == pytest.approx(2)
+
+
+def test_cells_with_points_of_their_own(tmp_path):
+    cells = [("triangle", np.arange(12).reshape(4, 3))]
+    meshio.write_points_cells(tmp_path / "a.vtu", POINTS[TRIANGLES.ravel()], cells)
+    with pytest.warns(UserWarning, match="no two cells share a facet"):
+        assert volume(ddtree.read_mesh(tmp_path / "a.vtu")) == pytest.approx(2)
+
+
 def test_medit_from_other_writers(tmp_path):
     text = (
         "\ufeffMeshVersionFormatted 1\r\n# remark\r\nDimension\r\n2\r\nVertices 3\r\n0 0 0\r\n0.1 0 0\r\n0 2 0\r\n"
@@ -352,6 +381,7 @@ def test_xdmf_from_dolfinx(tmp_path, encoding, shape, facet_file):
         file.write_mesh(mesh)
     for dim, name, marker in [(3, "mesh.xdmf", lambda x: x[0] < 0.6), (2, facet_file, lambda x: np.isclose(x[0], 0.5))]:
         tags = dolfinx.mesh.meshtags(mesh, dim, dolfinx.mesh.locate_entities(mesh, dim, marker), 8)
+        tags.name = f"dimension {dim}"
         with dolfinx.io.XDMFFile(mesh.comm, tmp_path / name, "a" if name == "mesh.xdmf" else "w", encoding) as file:
             file.write_meshtags(tags, mesh.geometry)
 
