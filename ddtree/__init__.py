@@ -13,12 +13,27 @@ if TYPE_CHECKING:
     from ddtree._errors import DDTreeError as DDTreeError
     from ddtree._errors import InputError as InputError
     from ddtree._errors import SingularSystemError as SingularSystemError
+    from ddtree.meshing._data import MeshData as MeshData
+    from ddtree.meshing._read import read_mesh as read_mesh
+    from ddtree.solvers._direct import Direct as Direct
+    from ddtree.solvers._interface import Result as Result
+    from ddtree.solvers._solve import Factorization as Factorization
+    from ddtree.solvers._solve import factorize as factorize
+    from ddtree.solvers._solve import solve as solve
+    from ddtree.system._blocks import BlockSolver as BlockSolver
+    from ddtree.system._tree_system import Arc as Arc
+    from ddtree.system._tree_system import TreeSystem as TreeSystem
 
 # Names load on first use, so that `import ddtree` starts neither MPI, Numba nor DOLFINx.
 _EXPORTS = {
     "_errors": ["ConvergenceError", "DDTreeError", "InputError", "SingularSystemError"],
     "meshing._data": ["MeshData"],
     "meshing._read": ["read_mesh"],
+    "solvers._direct": ["Direct"],
+    "solvers._interface": ["Result"],
+    "solvers._solve": ["Factorization", "factorize", "solve"],
+    "system._blocks": ["BlockSolver"],
+    "system._tree_system": ["Arc", "TreeSystem"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 

@@ -1,0 +1,265 @@
+"""Partial factorisation of one dense symmetric front.
+
+A front of order m is held as `F[j, i]` with `i >= j`, which LAPACK sees as a column-major lower triangle. Its first p
+variables are fully summed and may be eliminated; the others are its border. Both routines leave the Schur complement
+in place of what they did not eliminate, and write the factor L D L' to `packed`, column by column from the diagonal
+down, with the diagonal of inv(D) where L has its ones.
+"""
+
+import numpy as np
+from numba import uintp
+
+from ddtree.kernels._foreign import address_of, gemm, potrf, syrk, trsm
+from ddtree.kernels._jit import inlined, kernel
+
+THRESHOLD = 0.01  # no entry of L exceeds its reciprocal
+PANEL = 32  # pivots between two updates of the rest of the front
+SINGULAR = -1
+_SMALL = 40  # up to this order, a call to LAPACK costs more than it saves
+_STRIP = 64
+
+
+@inlined
+def trapezoid(m: int, p: int) -> int:
+    """The number of entries in the first p columns of a lower triangle of order m."""
+    return p * m - p * (p - 1) // 2
+
+
+@kernel
+def factor_definite(F: np.ndarray, p: int, may_delay: bool, packed: np.ndarray) -> bool:
+    """Eliminate all p variables by Cholesky. False, with F as it was, if that fails or would be unstable."""
+    m = len(F)
+    sign = 1.0 if F[0, 0] > 0 else -1.0
+    for j in range(p):
+        if not sign * F[j, j] > 0:
+            return False
+    at = 0
+    for j in range(p):
+        for i in range(uintp(m - j)):
+            packed[uintp(at) + i] = F[uintp(j), uintp(j) + i]
+            F[uintp(j), uintp(j) + i] *= sign
+        at += m - j
+
+    succeeded = _cholesky_by_loops(F, p) if m <= _SMALL else _cholesky_by_lapack(F, 0, p)
+    if succeeded and may_delay:
+        succeeded = _growth_is_bounded(F, p)
+    at = 0
+    if not succeeded:
+        for j in range(p):
+            for i in range(j, m):
+                F[j, i] = packed[at + i - j]
+            at += m - j
+        return False
+
+    if m <= _SMALL:
+        for j in range(p, m):
+            _subtract_columns(F, j, j, F, F, 0, p, sign)
+    elif p < m:
+        syrk(m - p, p, -sign, address_of(F) + 8 * p, address_of(F) + 8 * (p * m + p), m)
+    for j in range(p):
+        reciprocal = 1.0 / F[j, j]
+        for i in range(uintp(m - j)):
+            packed[uintp(at) + i] = F[uintp(j), uintp(j) + i] * reciprocal
+        packed[at] = sign * reciprocal * reciprocal
+        at += m - j
+    return True
+
+
+@inlined
+def _subtract_columns(
+    target: np.ndarray, t: int, j: int, L: np.ndarray, W: np.ndarray, first: int, last: int, sign: float
+) -> None:
+    """target[t, j:] -= sign * L[k, j:] * W[k - first, j], for the columns k from `first` to `last`."""
+    start, count, row = uintp(j), uintp(L.shape[1] - j), uintp(t)
+    k = first
+    while k + 4 <= last:
+        k0, k1, k2, k3 = uintp(k), uintp(k + 1), uintp(k + 2), uintp(k + 3)
+        w0, w1 = sign * W[uintp(k - first), start], sign * W[uintp(k - first + 1), start]
+        w2, w3 = sign * W[uintp(k - first + 2), start], sign * W[uintp(k - first + 3), start]
+        for offset in range(count):
+            i = start + offset
+            target[row, i] -= L[k0, i] * w0 + L[k1, i] * w1 + L[k2, i] * w2 + L[k3, i] * w3
+        k += 4
+    for rest in range(k, last):
+        w = sign * W[uintp(rest - first), start]
+        for offset in range(count):
+            target[row, start + offset] -= L[uintp(rest), start + offset] * w
+
+
+@inlined
+def _cholesky_by_loops(F: np.ndarray, p: int) -> bool:
+    m = len(F)
+    for j in range(p):
+        _subtract_columns(F, j, j, F, F, 0, j, 1.0)
+        if not F[j, j] > 0:
+            return False
+        reciprocal = 1.0 / np.sqrt(F[j, j])
+        for i in range(uintp(m - j)):
+            F[uintp(j), uintp(j) + i] *= reciprocal
+    return True
+
+
+@kernel
+def _cholesky_by_lapack(F: np.ndarray, first: int, p: int) -> bool:
+    m, base = len(F), address_of(F)
+    if not potrf(p, base, m):
+        return False
+    if p < m:
+        trsm(m - p, p, base, base + 8 * p, m)
+    return True
+
+
+@kernel
+def _growth_is_bounded(F: np.ndarray, p: int) -> bool:
+    """Whether the border's diagonal stays near its own size, or near the size of an equilibrated entry."""
+    growth = np.zeros(len(F) - p)
+    for j in range(p):
+        column = F[j, p:]
+        for i in range(len(growth)):
+            growth[i] += column[i] * column[i]
+    for i in range(len(growth)):
+        if not THRESHOLD * growth[i] <= max(abs(F[p + i, p + i]), 1.0):
+            return False
+    return True
+
+
+@kernel
+def factor_pivoted(
+    F: np.ndarray, p: int, may_delay: bool, packed: np.ndarray, couplings: np.ndarray, order: np.ndarray, W: np.ndarray
+) -> int:
+    """Eliminate as many of the p variables as stable 1x1 and 2x2 pivots allow, and return that number.
+
+    `order` (p) is permuted along with the variables, `couplings` (p) receives the subdiagonal of inv(D), and `W`
+    (PANEL + 1, m) is workspace for the columns of L D. Without `may_delay` the border has no say in the choice of
+    pivots. A column of zeros ends the work: its variable is put first in `order` and the result is SINGULAR.
+    """
+    m = len(F)
+    judged = m if may_delay else p
+    k = first = candidate = refusals = 0
+    while k < p and refusals < p - k:
+        if k - first >= PANEL - 1:
+            _update_rest(F, W, first, k)
+            first = k
+        # The search goes on where it stopped, so that refused columns are not tried before every pivot.
+        candidate = candidate + 1 if k <= candidate + 1 < p and refusals > 0 else k
+        w = k - first
+        _current_column(F, W, w, first, k, candidate)
+        diagonal, largest = abs(W[w, candidate]), _largest(W[w], k, judged, candidate, candidate)
+        if not (diagonal > 0 or largest > 0):
+            order[0] = order[candidate]
+            return SINGULAR
+        if diagonal >= THRESHOLD * largest:
+            _swap(F, W, order, w + 1, k, candidate)
+            _take_single(F, W, couplings, w, k)
+            k, refusals = k + 1, 0
+            continue
+        partner = _strongest_partner(W[w], k, p, candidate)
+        if partner >= 0:
+            _current_column(F, W, w + 1, first, k, partner)
+            if _pair_is_stable(W[w], W[w + 1], k, judged, candidate, partner):
+                _swap(F, W, order, w + 2, k, candidate)
+                _swap(F, W, order, w + 2, k + 1, candidate if partner == k else partner)
+                _take_pair(F, W, couplings, w, k)
+                k, refusals = k + 2, 0
+                continue
+        refusals += 1
+    _update_rest(F, W, first, k)
+
+    at = 0
+    for j in range(k):
+        for i in range(uintp(m - j)):
+            packed[uintp(at) + i] = F[uintp(j), uintp(j) + i]
+        at += m - j
+    return k
+
+
+@inlined
+def _current_column(F: np.ndarray, W: np.ndarray, w: int, first: int, k: int, c: int) -> None:
+    """W[w, k:] = column c, updated by the pivots of the open panel."""
+    m = len(F)
+    for i in range(k, c):
+        W[w, i] = F[i, c]
+    for i in range(uintp(m - c)):
+        W[uintp(w), uintp(c) + i] = F[uintp(c), uintp(c) + i]
+    for j in range(first, k):
+        weight = W[j - first, c]
+        if weight != 0:
+            for i in range(uintp(m - k)):
+                W[uintp(w), uintp(k) + i] -= F[uintp(j), uintp(k) + i] * weight
+
+
+@inlined
+def _largest(column: np.ndarray, start: int, stop: int, skipped: int, also_skipped: int) -> float:
+    largest = 0.0
+    for i in range(start, stop):
+        if i != skipped and i != also_skipped:
+            largest = max(largest, abs(column[uintp(i)]))
+    return largest
+
+
+@inlined
+def _strongest_partner(column: np.ndarray, k: int, p: int, c: int) -> int:
+    partner, largest = -1, 0.0
+    for i in range(k, p):
+        if i != c and abs(column[i]) > largest:
+            partner, largest = i, abs(column[i])
+    return partner
+
+
+@inlined
+def _pair_is_stable(left: np.ndarray, right: np.ndarray, k: int, judged: int, c: int, r: int) -> bool:
+    a, b, d = abs(left[c]), abs(left[r]), abs(right[r])
+    determinant = abs(left[c] * right[r] - b * b)
+    if not determinant >= 0.5 * b * b:  # cancellation: the partner makes a good single pivot when its turn comes
+        return False
+    off_left, off_right = _largest(left, k, judged, c, r), _largest(right, k, judged, c, r)
+    return THRESHOLD * max(d * off_left + b * off_right, b * off_left + a * off_right) <= determinant
+
+
+@kernel
+def _swap(F: np.ndarray, W: np.ndarray, order: np.ndarray, columns: int, i: int, j: int) -> None:
+    """Exchange the variables i <= j in the front, in `order` and in the first columns of W."""
+    if i == j:
+        return
+    for c in range(i):
+        F[c, i], F[c, j] = F[c, j], F[c, i]
+    for c in range(i + 1, j):
+        F[i, c], F[c, j] = F[c, j], F[i, c]
+    for c in range(j + 1, len(F)):
+        F[i, c], F[j, c] = F[j, c], F[i, c]
+    F[i, i], F[j, j] = F[j, j], F[i, i]
+    for c in range(columns):
+        W[c, i], W[c, j] = W[c, j], W[c, i]
+    order[i], order[j] = order[j], order[i]
+
+
+@inlined
+def _take_single(F: np.ndarray, W: np.ndarray, couplings: np.ndarray, w: int, k: int) -> None:
+    reciprocal = 1.0 / W[w, k]
+    for i in range(uintp(len(F) - k)):
+        F[uintp(k), uintp(k) + i] = W[uintp(w), uintp(k) + i] * reciprocal
+    F[k, k], couplings[k] = reciprocal, 0.0
+
+
+@inlined
+def _take_pair(F: np.ndarray, W: np.ndarray, couplings: np.ndarray, w: int, k: int) -> None:
+    determinant = W[w, k] * W[w + 1, k + 1] - W[w, k + 1] ** 2
+    a, b, d = W[w + 1, k + 1] / determinant, -W[w, k + 1] / determinant, W[w, k] / determinant
+    for i in range(k + 2, len(F)):
+        F[k, i] = a * W[w, i] + b * W[w + 1, i]
+        F[k + 1, i] = b * W[w, i] + d * W[w + 1, i]
+    F[k, k], F[k, k + 1], F[k + 1, k + 1] = a, 0.0, d
+    couplings[k], couplings[k + 1] = b, 0.0
+
+
+@kernel
+def _update_rest(F: np.ndarray, W: np.ndarray, first: int, k: int) -> None:
+    """Subtract the pivots from `first` to k from everything behind them."""
+    m = len(F)
+    if m - k <= _SMALL:
+        for j in range(k, m):
+            _subtract_columns(F, j, j, F, W, first, k, 1.0)
+    elif k > first:
+        for j in range(k, m, _STRIP):
+            L, LD, rest = address_of(F) + 8 * (first * m + j), address_of(W) + 8 * j, address_of(F) + 8 * (j * m + j)
+            gemm(m - j, min(_STRIP, m - j), k - first, L, LD, rest, m)

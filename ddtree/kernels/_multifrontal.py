@@ -1,0 +1,265 @@
+"""The numerical multifrontal factorisation L D L', with delayed pivots.
+
+Each front takes its elements and its children's Schur complements off one stack, eliminates what it safely can, and
+leaves the rest on the stack. A variable without a stable pivot moves to the parent's front. That is how a subtree that
+is singular by itself joins its parent: only its null directions do.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import uintp
+
+from ddtree.kernels._foreign import doubles_at
+from ddtree.kernels._front import PANEL, SINGULAR, factor_definite, factor_pivoted, trapezoid
+from ddtree.kernels._jit import inlined, kernel
+from ddtree.kernels._structure import Elements, Rows, Structure, enlarged
+
+
+class Factors(NamedTuple):
+    structure: Structure
+    eliminated: np.ndarray  # (nodes) the number of pivots of each front
+    summed_start: np.ndarray  # (nodes + 1) into `summed` and `couplings`
+    summed: np.ndarray  # each front's pivots in their order, then the variables that it delayed
+    couplings: np.ndarray  # the subdiagonal of inv(D)
+    value_start: np.ndarray  # (nodes + 1) into `values`
+    values: np.ndarray  # each front's columns of L, as the front kernels pack them
+    largest_front: int
+
+
+class Remainder(NamedTuple):
+    """The Schur complement that a root leaves, on its delayed variables and then its border."""
+
+    variables: np.ndarray
+    delayed: int
+    packed: np.ndarray  # the lower triangle, row by row
+
+
+class Pivots(NamedTuple):
+    positive: int
+    negative: int
+    smallest: float
+    largest: float
+    weakest: int  # the variable of the smallest pivot
+
+
+class ZeroColumnError(ArithmeticError):
+    """The matrix is exactly singular. The argument is the variable whose column vanished."""
+
+
+def factor(
+    structure: Structure, elements: Elements, rows: Rows, may_delay: bool
+) -> tuple[Factors, dict[int, Remainder]]:
+    """Eliminate the nodes' variables, and return the factors with the remainder of each root that has a border."""
+    entries, stack_size, order = storage_need(structure)
+    # NumPy asks for huge pages and Numba does not, and pages that are never touched cost nothing.
+    slack = 2 if may_delay else 1
+    workspace = np.empty(slack * entries), np.empty(slack * stack_size), np.empty(slack * order * order)
+    *arrays, stack, zero_column = _factor(structure, elements, rows, may_delay, *workspace)
+    if zero_column >= 0:
+        raise ZeroColumnError(zero_column)
+    factors = Factors(structure, *arrays)
+
+    remainders, at = {}, 0
+    for root in np.flatnonzero((structure.parent < 0) & (np.diff(structure.border_start) > 0)).tolist():
+        delayed = factors.summed[factors.summed_start[root] + factors.eliminated[root] : factors.summed_start[root + 1]]
+        border = structure.border[structure.border_start[root] : structure.border_start[root + 1]]
+        size = _triangle(len(delayed) + len(border))
+        remainders[root] = Remainder(np.concatenate([delayed, border]), len(delayed), stack[at : at + size])
+        at += size
+    return factors, remainders
+
+
+def _triangle(order: int) -> int:
+    return order * (order + 1) // 2
+
+
+@kernel
+def storage_need(structure: Structure) -> tuple[int, int, int]:
+    """The entries of the factors and of the stack, and the order of the largest front, if no pivot is delayed."""
+    parent = structure.parent
+    from_children = np.zeros(len(parent), np.int64)
+    entries = stack = peak = largest = 0
+    for node in range(len(parent)):
+        p = structure.own_start[node + 1] - structure.own_start[node]
+        b = structure.border_start[node + 1] - structure.border_start[node]
+        entries += trapezoid(p + b, p)
+        stack += trapezoid(b, b) - from_children[node]
+        peak, largest = max(peak, stack), max(largest, p + b)
+        if parent[node] >= 0:
+            from_children[parent[node]] += trapezoid(b, b)
+    return entries, peak, largest
+
+
+@kernel
+def _factor(
+    structure: Structure,
+    elements: Elements,
+    rows: Rows,
+    may_delay: bool,
+    values: np.ndarray,
+    stack: np.ndarray,
+    front: np.ndarray,
+) -> tuple:
+    parent, own_start, border_start, border, variable_count = structure
+    nodes = len(parent)
+    eliminated = np.zeros(nodes, np.int64)
+    summed_start, value_start = np.zeros(nodes + 1, np.int64), np.zeros(nodes + 1, np.int64)
+    summed, couplings = np.empty(own_start[nodes], np.int32), np.empty(own_start[nodes])
+    position, relative = np.empty(variable_count, np.uint32), np.empty(variable_count, np.uint32)
+    waiting, waiting_at = np.empty(nodes + 1, np.int64), np.zeros(nodes + 1, np.int64)
+    panel = np.empty(0)
+    top = largest_front = 0
+    zero_column = -1
+
+    for node in range(nodes):
+        bottom, p = top, own_start[node + 1] - own_start[node]
+        while bottom > 0 and parent[waiting[bottom - 1]] == node:
+            bottom -= 1
+            child = waiting[bottom]
+            p += summed_start[child + 1] - summed_start[child] - eliminated[child]
+        m = p + border_start[node + 1] - border_start[node]
+        largest_front = max(largest_front, m)
+        here = summed_start[node]
+        summed_start[node + 1] = here + p
+        if here + p > len(summed):
+            summed, couplings = enlarged(summed, here + p), enlarged(couplings, here + p)
+        if m * m > len(front):
+            front = np.empty(2 * m * m)
+        if value_start[node] + trapezoid(m, p) > len(values):
+            values = enlarged(values, value_start[node] + trapezoid(m, p))
+
+        # Delayed variables come first, so that each child's variables keep their order in this front.
+        at = here
+        for child in waiting[bottom:top]:
+            for i in range(summed_start[child] + eliminated[child], summed_start[child + 1]):
+                summed[at] = summed[i]
+                at += 1
+        for variable in range(own_start[node], own_start[node + 1]):
+            summed[at] = variable
+            at += 1
+        for i in range(p):
+            position[summed[here + i]], couplings[here + i] = i, 0.0
+        for i in range(m - p):
+            position[border[border_start[node] + i]] = p + i
+
+        F = front[: m * m].reshape(m, m)
+        for j in range(m):
+            for i in range(uintp(m - j)):
+                F[uintp(j), uintp(j) + i] = 0.0
+        _add_elements(F, position, elements, node)
+        _add_rows(F, position, rows, node)
+        for slot in range(bottom, top):
+            child, count = waiting[slot], 0
+            for i in range(summed_start[child] + eliminated[child], summed_start[child + 1]):
+                relative[count] = position[summed[i]]
+                count += 1
+            for i in range(border_start[child], border_start[child + 1]):
+                relative[count] = position[border[i]]
+                count += 1
+            _extend_add(F, relative, count, stack, waiting_at[slot])
+
+        k, packed = p, values[value_start[node] :]
+        if p > 0 and not factor_definite(F, p, may_delay, packed):
+            if (PANEL + 1) * m > len(panel):
+                panel = np.empty(2 * (PANEL + 1) * m)
+            W = panel[: (PANEL + 1) * m].reshape(PANEL + 1, m)
+            k = factor_pivoted(F, p, may_delay, packed, couplings[here:], summed[here:], W)
+            if k == SINGULAR or (k < p and (m == p or not may_delay)):
+                zero_column = summed[here + max(k, 0)]
+                break
+        eliminated[node], value_start[node + 1] = k, value_start[node] + trapezoid(m, k)
+
+        waiting[bottom], top = node, bottom + 1
+        waiting_at[top] = waiting_at[bottom] + trapezoid(m - k, m - k)
+        if waiting_at[top] > len(stack):
+            stack = enlarged(stack, waiting_at[top])
+        _push(F, k, parent[node] < 0, stack, waiting_at[bottom])
+
+    left = stack[: waiting_at[top]].copy()
+    return eliminated, summed_start, summed, couplings, value_start, values, largest_front, left, zero_column
+
+
+@inlined
+def _add_elements(F: np.ndarray, position: np.ndarray, elements: Elements, node: int) -> None:
+    variables, weights = elements.variables, elements.weights
+    for element in range(elements.first[node], elements.first[node + 1]):
+        start, size = uintp(elements.start[element]), elements.start[element + 1] - elements.start[element]
+        entries = doubles_at(elements.address[element], trapezoid(size, size))
+        for i in range(size):
+            if variables[start + uintp(i)] < 0:
+                continue
+            row, weight = position[uintp(variables[start + uintp(i)])], weights[start + uintp(i)]
+            at = uintp(i * (i + 1) // 2)
+            for j in range(uintp(i + 1)):
+                if variables[start + j] >= 0:
+                    column = position[uintp(variables[start + j])]
+                    F[min(row, column), max(row, column)] += weight * weights[start + j] * entries[at + j]
+
+
+@inlined
+def _add_rows(F: np.ndarray, position: np.ndarray, rows: Rows, node: int) -> None:
+    for listed in range(rows.first[node], rows.first[node + 1]):
+        row = rows.rows[listed]
+        variable, weight = rows.variables[row], rows.weights[row]
+        for at in range(rows.indptr[row], rows.indptr[row + 1]):
+            column = uintp(rows.indices[uintp(at)])
+            if rows.variables[column] >= variable:
+                F[position[variable], position[uintp(rows.variables[column])]] += (
+                    weight * rows.weights[column] * rows.data[uintp(at)]
+                )
+
+
+@inlined
+def _extend_add(F: np.ndarray, relative: np.ndarray, count: int, stack: np.ndarray, at: int) -> None:
+    for j in range(count):
+        column = relative[j]
+        for i in range(uintp(count - j)):
+            F[column, relative[uintp(j) + i]] += stack[uintp(at) + i]
+        at += count - j
+
+
+@inlined
+def _push(F: np.ndarray, k: int, is_root: bool, stack: np.ndarray, at: int) -> None:
+    """Pack the Schur complement: by columns for `_extend_add`, or by rows, as an element, if it leaves the forest."""
+    m = len(F)
+    if is_root:
+        for tile in range(k, m, 16):
+            for i in range(tile, m):
+                row = at + (i - k) * (i - k + 1) // 2 - k
+                for j in range(tile, min(tile + 16, i + 1)):
+                    stack[uintp(row + j)] = F[uintp(j), uintp(i)]
+        return
+    for j in range(k, m):
+        for i in range(uintp(m - j)):
+            stack[uintp(at) + i] = F[uintp(j), uintp(j) + i]
+        at += m - j
+
+
+def pivots_of(factors: Factors) -> Pivots:
+    """The signs and the range of the eigenvalues of D."""
+    return Pivots(*_survey(factors))
+
+
+@kernel
+def _survey(factors: Factors) -> tuple[int, int, float, float, int]:
+    positive, smallest, largest, weakest = 0, np.inf, 0.0, -1
+    border_start = factors.structure.border_start
+    for node in range(len(factors.eliminated)):
+        here, at, j = factors.summed_start[node], factors.value_start[node], 0
+        m = factors.summed_start[node + 1] - here + border_start[node + 1] - border_start[node]
+        while j < factors.eliminated[node]:
+            a, b, size = factors.values[at], factors.couplings[here + j], 1
+            weak = strong = 1 / a
+            if b != 0:
+                d, size = factors.values[at + m - j], 2
+                dominant = 0.5 * (a + d) + np.copysign(np.sqrt(0.25 * (a - d) ** 2 + b * b), a + d)
+                weak, strong = 1 / dominant, dominant / (a * d - b * b)
+                positive += strong > 0
+            positive += weak > 0
+            largest = max(largest, abs(strong))
+            if abs(weak) < smallest:
+                smallest, weakest = abs(weak), factors.summed[here + j]
+            at += trapezoid(m - j, size)
+            j += size
+    return positive, factors.eliminated.sum() - positive, smallest, largest, weakest

@@ -1,0 +1,54 @@
+"""Equilibration of sparse symmetric matrices."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numba import uintp
+from scipy import sparse
+
+from ddtree.kernels._jit import kernel
+
+
+def csr_arrays(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """indptr, indices and data, in the types that every kernel is compiled for."""
+    return matrix.indptr.astype(np.int64, copy=False), matrix.indices.astype(np.int32, copy=False), matrix.data
+
+
+def equilibrate(
+    matrix: sparse.csr_array,
+    start: np.ndarray | None = None,
+    complete: Callable[[np.ndarray], np.ndarray] = lambda maxima: maxima,
+    anywhere: Callable[[bool], bool] = bool,
+) -> np.ndarray:
+    """Powers of two s, by Ruiz's iteration, with which each row of diag(s) A diag(s) has its largest entry near 1.
+
+    For a part of a larger matrix, `complete` turns the row maxima of the part into those of the whole, and `anywhere`
+    tells whether its argument holds for any part.
+    """
+    arrays = csr_arrays(matrix)
+    scale = np.ones(matrix.shape[0]) if start is None else start
+    for _ in range(30):
+        if not anywhere(_rescale(scale, complete(_row_maxima(*arrays, scale)))):
+            break
+    return scale
+
+
+@kernel
+def _row_maxima(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    maxima = np.empty(len(scale))
+    for row in range(len(scale)):
+        largest = 0.0
+        for at in range(uintp(indptr[row]), uintp(indptr[row + 1])):
+            largest = max(largest, abs(data[at]) * scale[uintp(indices[at])])
+        maxima[row] = largest * scale[row]
+    return maxima
+
+
+@kernel
+def _rescale(scale: np.ndarray, maxima: np.ndarray) -> bool:
+    changed = False
+    for row in range(len(scale)):
+        if maxima[row] > 4 or 0 < maxima[row] < 0.25:
+            scale[row] *= 2.0 ** np.rint(-0.5 * np.log2(maxima[row]))
+            changed = True
+    return changed

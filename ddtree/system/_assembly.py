@@ -1,0 +1,120 @@
+"""The blocks and arcs of one rank, checked and gathered into one sparse matrix."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ddtree._arrays import offsets
+from ddtree._errors import InputError
+from ddtree.system._blocks import BlockSolver, DenseBlock
+from ddtree.system._checks import Matrix, first_asymmetry
+from ddtree.system._flat import FlatSystem
+from ddtree.system._ownership import Ownership
+from ddtree.system._sparse_block import SparseBlock
+
+_LARGEST_IN_FRONT = 150  # a sparse block of up to this order is cheaper to treat as dense
+
+
+class ArcMatrices(NamedTuple):
+    """Each is None on a rank that has no use for it."""
+
+    C_out: Matrix | None
+    C_in: Matrix | None
+    D: Matrix | None
+
+
+class _Placed(NamedTuple):
+    matrix: Matrix
+    row: int
+    column: int
+
+
+def flatten(ownership: Ownership, blocks: Mapping[int, BlockSolver], arcs: Sequence[ArcMatrices]) -> FlatSystem:
+    tree, count = ownership.tree, ownership.local_count
+    x_start, y_start = ownership.x_start.tolist(), ownership.y_start.tolist()
+    coupled = np.bincount(np.r_[tree.tails, tree.heads], np.tile(ownership.rows, 2), tree.vertex_count)
+
+    Bs, opaque, large = [], {}, {}
+    for vertex, block in blocks.items():
+        if isinstance(block, DenseBlock):
+            Bs.append(_Placed(block.array, x_start[vertex], x_start[vertex]))
+        elif isinstance(block, SparseBlock):
+            Bs.append(_Placed(block.matrix(), x_start[vertex], x_start[vertex]))
+            if block.shape[0] > max(_LARGEST_IN_FRONT, coupled[vertex]):
+                large[vertex] = block
+        elif block.shape[0] > 0:
+            opaque[vertex] = block
+
+    _check_shapes(ownership, arcs)
+    C_outs, C_ins, Ds = [], [], []
+    for (C_out, C_in, D), row, tail, head in zip(arcs, y_start, tree.tails.tolist(), tree.heads.tolist(), strict=True):
+        if C_out is not None:
+            C_outs.append(_Placed(C_out, row, x_start[tail]))
+        if C_in is not None:
+            C_ins.append(_Placed(C_in, row, x_start[head]))
+        if D is not None:
+            Ds.append(_Placed(D, row, row))
+
+    B, C_out, C_in, D = (
+        _gathered(pieces, ownership, name)
+        for pieces, name in ((Bs, "the block"), (C_outs, "C_out"), (C_ins, "C_in"), (Ds, "D"))
+    )
+    for matrix, name in ((B, "the block"), (D, "D")):
+        if matrix.nnz and (entry := first_asymmetry(matrix.tocsr())):
+            raise _asymmetry_error(ownership, name, matrix.tocsr(), *entry)
+    parts = [(B.data, B.row, B.col), (-D.data, D.row, D.col)]
+    for values, C in ((C_out.data, C_out), (-C_in.data, C_in)):
+        parts += [(values, C.row, C.col), (values, C.col, C.row)]
+    values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+    return FlatSystem(ownership, sparse.csr_array((values, (rows, columns)), shape=(count, count)), opaque, large)
+
+
+def _check_shapes(ownership: Ownership, arcs: Sequence[ArcMatrices]) -> None:
+    tree = ownership.tree
+    expected = zip(*(a.tolist() for a in (ownership.rows, *ownership.sizes[[tree.tails, tree.heads]])), strict=True)
+    for k, ((C_out, C_in, D), (rows, tail_size, head_size)) in enumerate(zip(arcs, expected, strict=True)):
+        if C_out is not None and C_out.shape[1] != tail_size:
+            problem = f"C_out has {C_out.shape[1]} columns but block {tree.tails[k]} has {tail_size} rows"
+        elif C_in is not None and C_in.shape[1] != head_size:
+            problem = f"C_in has {C_in.shape[1]} columns but block {tree.heads[k]} has {head_size} rows"
+        elif C_in is not None and C_in.shape[0] != rows:
+            problem = f"C_in has {C_in.shape[0]} rows but C_out has {rows}"
+        elif D is not None and D.shape != (rows, rows):
+            problem = f"D has shape {D.shape} but C_out has {rows} rows, so it must be {(rows, rows)}"
+        else:
+            continue
+        raise InputError(f"{tree.arc_name(k)}: {problem}")
+
+
+def _gathered(pieces: Sequence[_Placed], ownership: Ownership, name: str) -> sparse.coo_array:
+    """The nonzero entries of many small matrices, with no more than a list operation for each."""
+    dense = [piece for piece in pieces if isinstance(piece.matrix, np.ndarray)]
+    values = np.concatenate([np.empty(0), *(piece.matrix.ravel() for piece in dense)])
+    height, width, row, column = np.array([(*p.matrix.shape, p.row, p.column) for p in dense], int).reshape(-1, 4).T
+    at = np.flatnonzero(values)
+    starts = offsets(height * width)
+    which = np.repeat(np.arange(len(dense)), np.diff(np.searchsorted(at, starts)))
+    i, j = np.divmod(at - starts[which], width[which])
+    entries = [(values[at], row[which] + i, column[which] + j)]
+
+    for matrix, first_row, first_column in pieces:
+        if not isinstance(matrix, np.ndarray) and matrix.nnz:
+            i = np.repeat(np.arange(first_row, first_row + matrix.shape[0]), np.diff(matrix.indptr))
+            entries.append((matrix.data, i, first_column + matrix.indices))
+    values, i, j = map(np.concatenate, zip(*entries, strict=True))
+    for bad in np.flatnonzero(~np.isfinite(values))[:1]:
+        raise InputError(f"{ownership.name_of(i[bad])}: {name} holds NaN or infinity")
+    kept = values != 0
+    coordinates = i[kept].astype(np.int32), j[kept].astype(np.int32)
+    return sparse.coo_array((values[kept], coordinates), shape=(ownership.local_count,) * 2)
+
+
+def _asymmetry_error(ownership: Ownership, name: str, matrix: sparse.csr_array, i: int, j: int) -> InputError:
+    starts = np.concatenate([ownership.x_start, ownership.y_start])
+    first = starts[starts <= i].max()
+    return InputError(
+        f"{ownership.name_of(i)}: {name} is not symmetric: entry ({i - first}, {j - first}) is {matrix[i, j]:.12g} "
+        f"but entry ({j - first}, {i - first}) is {matrix[j, i]:.12g}; give both triangles of a symmetric matrix"
+    )

@@ -1,0 +1,78 @@
+"""A tree system as solvers see it: this rank's share, in flat arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from ddtree._mpi import collective
+from ddtree._threads import map_in_threads
+from ddtree.kernels._sparse import equilibrate
+from ddtree.system._blocks import BlockSolver
+from ddtree.system._ownership import Ownership
+
+
+@dataclass(eq=False)
+class FlatSystem:
+    """The matrix is `K` plus the `opaque` blocks, summed over the ranks."""
+
+    ownership: Ownership
+    K: sparse.csr_array  # [[B, C'], [C, -D]] on the local unknowns, ghosts included
+    opaque: dict[int, BlockSolver]  # by vertex: the blocks that are not in K, because only their methods are known
+    large: dict[int, BlockSolver]  # by vertex: the sparse blocks in K that are too large for a dense front
+
+    def apply(self, z: np.ndarray) -> np.ndarray:
+        """The matrix times an owned vector. Collective."""
+        ownership = self.ownership
+        product = self.K @ ownership.with_ghosts(z)
+
+        def add_block(vertex: int) -> None:
+            x = ownership.x_slice(vertex)
+            product[x] += self.opaque[vertex].apply(z[x])
+
+        with collective(ownership.comm):
+            map_in_threads(add_block, list(self.opaque), allowed=self.is_thread_safe)
+        return ownership.without_ghosts(product)
+
+    def coupling(self, vertex: int) -> sparse.csr_array:
+        """[-C_in; C_out ...] of an owned vertex, with its arcs in the order of `Tree.arcs_at`."""
+        rows = self.K[self.ownership.y_indices(self.ownership.tree.arcs_at(vertex))]
+        return rows[:, self.ownership.x_slice(vertex)]
+
+    @cached_property
+    def is_thread_safe(self) -> bool:
+        return not self.large and all(block._thread_safe for block in self.opaque.values())
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """Factors on the local rows and columns that equilibrate the matrix. Collective on first use."""
+        ownership = self.ownership
+        start = np.ones(ownership.local_count)
+        with collective(ownership.comm):
+            for vertex, block in self.opaque.items():
+                sizes = np.asarray(block._row_sizes())
+                start[ownership.x_slice(vertex)] = 1 / np.sqrt(np.where(sizes > 0, sizes, 1.0))
+
+        def complete(maxima: np.ndarray) -> np.ndarray:
+            for vertex in self.opaque:
+                maxima[ownership.x_slice(vertex)] = 1.0
+            return ownership.with_ghosts(ownership.without_ghosts(maxima, np.maximum))
+
+        return equilibrate(self.K, start, complete, lambda changed: ownership.comm.allreduce(changed, MPI.LOR))
+
+    def gather(self) -> sparse.csr_array | None:
+        """The whole matrix, on rank 0. Collective."""
+        ownership = self.ownership
+        with collective(ownership.comm):
+            pieces = [(0, self.K.tocoo())]
+            pieces += [(ownership.x_start[vertex], block.matrix().tocoo()) for vertex, block in self.opaque.items()]
+        index = ownership.global_indices().astype(np.int32 if ownership.global_count < 2**31 else np.int64)
+        entries = [(piece.data, index[start + piece.row], index[start + piece.col]) for start, piece in pieces]
+        gathered = ownership.comm.gather(entries) if ownership.comm.size > 1 else [entries]
+        if gathered is None:
+            return None
+        values, rows, columns = map(np.concatenate, zip(*(entry for part in gathered for entry in part), strict=True))
+        return sparse.csr_array((values, (rows, columns)), shape=(ownership.global_count,) * 2)
