@@ -14,7 +14,11 @@ if TYPE_CHECKING:
     from ddtree._errors import InputError as InputError
     from ddtree._errors import SingularSystemError as SingularSystemError
     from ddtree.meshing._data import MeshData as MeshData
+    from ddtree.meshing._dissect import dissect as dissect
+    from ddtree.meshing._dissection import Dissection as Dissection
     from ddtree.meshing._read import read_mesh as read_mesh
+    from ddtree.pde._mixed_problem import MixedProblem as MixedProblem
+    from ddtree.pde._poisson import MixedPoisson as MixedPoisson
     from ddtree.solvers._direct import Direct as Direct
     from ddtree.solvers._interface import Result as Result
     from ddtree.solvers._solve import Factorization as Factorization
@@ -28,7 +32,11 @@ if TYPE_CHECKING:
 _EXPORTS = {
     "_errors": ["ConvergenceError", "DDTreeError", "InputError", "SingularSystemError"],
     "meshing._data": ["MeshData"],
+    "meshing._dissect": ["dissect"],
+    "meshing._dissection": ["Dissection"],
     "meshing._read": ["read_mesh"],
+    "pde._mixed_problem": ["MixedProblem"],
+    "pde._poisson": ["MixedPoisson"],
     "solvers._direct": ["Direct"],
     "solvers._interface": ["Result"],
     "solvers._solve": ["Factorization", "factorize", "solve"],

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import cache
 
 
 @dataclass
@@ -20,6 +19,7 @@ class Timeline:
 
 
 _timeline: ContextVar[Timeline | None] = ContextVar("timeline", default=None)
+_announced: set[str] = set()
 
 
 @contextmanager
@@ -51,8 +51,14 @@ def phase(name: str) -> Iterator[None]:
             timeline.on_start(timeline.running[-1])
 
 
-@cache
-def announce(message: str) -> None:
-    """Explain a long wait: once, from the first rank, on standard error."""
-    if os.environ.get("PMI_RANK", os.environ.get("OMPI_COMM_WORLD_RANK", "0")) == "0":
-        print(f"ddtree: {message}", file=sys.stderr, flush=True)
+def announce(message: str, once: bool = True) -> None:
+    """Say something on standard error, from the first rank only."""
+    if os.environ.get("PMI_RANK", os.environ.get("OMPI_COMM_WORLD_RANK", "0")) == "0" and message not in _announced:
+        print(f"ddtree: {printable(message)}", file=sys.stderr, flush=True)
+    if once:
+        _announced.add(message)
+
+
+def printable(text: str) -> str:
+    """`text` with its control characters spelled out, so that a name from a file cannot drive the terminal."""
+    return "".join(letter if letter.isprintable() or letter == "\n" else ascii(letter)[1:-1] for letter in text)

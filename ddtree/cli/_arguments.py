@@ -1,0 +1,102 @@
+"""The commands and their options. Nothing heavy is imported here, so that `--help` is quick."""
+
+import argparse
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import ddtree
+from ddtree._errors import InputError
+
+_TAKE_FORMULAS = {"--source", "--conductivity", "--dirichlet", "--neumann"}
+_FORMULAS = "EXPR is arithmetic in x, y, z and pi, with functions such as sin, exp, sqrt, abs, min and max."
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)  # an abbreviation would break when an option is added
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see '{self.prog} --help'")
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """`command` names the module of this package whose `run` does the work."""
+    parser = _Parser(prog="ddtree", description="Solve tree-coupled saddle-point systems.")
+    parser.add_argument("--version", action="version", version=f"ddtree {ddtree.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for add_command in (_poisson, _dissect):
+        add_command(commands)
+
+    joined: list[str] = []
+    for word in words:  # argparse would take a formula that starts with a minus for an option
+        if joined and joined[-1] in _TAKE_FORMULAS and not word.startswith("--"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return parser.parse_args(joined)
+
+
+def _command(commands: Any, name: str, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
+    return commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", epilog=epilog)
+
+
+def _poisson(commands: Any) -> None:
+    parser = _command(commands, "poisson", "solve sigma = K grad u, div sigma = -source on a mesh", _FORMULAS)
+    _mesh_options(parser)
+    problem = parser.add_argument_group("problem (options that take an EXPR may be repeated)")
+    for option, metavar, text in (
+        ("--source", "[REGION=]EXPR", "default: 0"),
+        ("--conductivity", "[REGION=]EXPR", "K; default: 1"),
+        ("--dirichlet", "WHERE=EXPR", "u on a group of the boundary, given by name or tag"),
+        ("--neumann", "WHERE=EXPR", "sigma.n on such a group, with n pointing outwards"),
+    ):
+        problem.add_argument(option, action="append", default=[], metavar=metavar, help=text)
+    problem.add_argument(
+        "--elsewhere",
+        choices=("dirichlet", "neumann"),
+        default="dirichlet",
+        help="the zero condition on the rest of the boundary; default: dirichlet",
+    )
+    problem.add_argument("--degree", type=int, choices=(1, 2, 3), default=1, help="default: 1, which is RT/P0")
+    problem.add_argument("--facet-tags", metavar="FILE", help="a second file with the groups of facets")
+    _output_options(parser, "u, sigma and the subdomains")
+
+
+def _dissect(commands: Any) -> None:
+    parser = _command(commands, "dissect", "show how a mesh is divided into subdomains")
+    _mesh_options(parser)
+    _output_options(parser, "the subdomains")
+
+
+def _mesh_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("mesh", metavar="MESH", help="a mesh file, a .geo script, square:N or cube:N")
+    group = parser.add_argument_group("dissection")
+    group.add_argument("--depth", type=at_least(0), metavar="N", help="levels of cuts; default: 3")
+    group.add_argument("--children", type=at_least(2), default=2, metavar="N", help="pieces per cut; default: 2")
+    group.add_argument("--by", choices=("auto", "coordinate", "graph"), default="auto", help="default: auto")
+
+
+def _output_options(parser: argparse.ArgumentParser, what: str, formats: str = ".xdmf, .vtu, .vtk or .pvd") -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("--output", metavar="FILE", help=f"write {what} as {formats}")
+    group.add_argument("--plot", metavar="FILE", help="draw a picture as .png, .pdf, .svg or .jpg")
+    group.add_argument("--json", action="store_true", help="print one JSON object in place of the summary")
+
+
+def at_least(least: int) -> Callable[[str], int]:
+    def count(text: str) -> int:
+        if not text.strip().isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"needs a whole number, {least} or more, not {text!r}")
+        return int(text)
+
+    return count
+
+
+def positive(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"needs a positive number, not {text!r}")

@@ -1,0 +1,47 @@
+"""The first steps of every command that takes a mesh."""
+
+import re
+from argparse import Namespace
+
+from mpi4py import MPI
+
+from ddtree._errors import InputError
+from ddtree._files import PICTURE_FORMATS, checked_target
+from ddtree._mpi import collective
+from ddtree._progress import phase
+from ddtree.cli._report import Report
+from ddtree.meshing._data import MeshData
+from ddtree.meshing._dissect import dissect
+from ddtree.meshing._dissection import Dissection
+from ddtree.meshing._generate import unit_mesh
+from ddtree.meshing._output import FIELD_FORMATS
+
+
+def load_and_dissect(arguments: Namespace, report: Report) -> tuple[MeshData, Dissection]:
+    with collective(MPI.COMM_WORLD):
+        for path, formats in ((arguments.output, FIELD_FORMATS), (arguments.plot, PICTURE_FORMATS)):
+            if path is not None:
+                checked_target(path, formats)
+    data = _load(arguments.mesh, getattr(arguments, "facet_tags", None))
+    dissection = dissect(data, arguments.depth, arguments.children, arguments.by)
+    topology, count = data.mesh.topology, dissection.subdomain_count
+    cells = topology.index_map(topology.dim).size_global
+    kind = topology.cell_name().replace("hedron", "hedral").replace("triangle", "triangular")
+    text = f"{arguments.mesh}: {cells:,} {kind} cell{'s' * (cells != 1)} in {count:,} subdomain{'s' * (count != 1)}"
+    report.add("mesh", text, cells=cells, subdomains=count)
+    return data, dissection
+
+
+@phase("mesh")
+def _load(name: str, facet_tags: str | None) -> MeshData:
+    generated = re.fullmatch(r"(square|cube):(.*)", name)
+    if not generated:
+        from ddtree.meshing._read import read_mesh
+
+        return read_mesh(name, facet_tags=facet_tags)
+    dim, most = (2, 20_000) if generated[1] == "square" else (3, 500)  # beyond these, indices overflow
+    if not generated[2].isdecimal() or not 1 <= int(generated[2]) <= most:
+        raise InputError(f"{name}: give the number of cells along a side, from 1 to {most}, as in {generated[1]}:32")
+    if facet_tags is not None:
+        raise InputError(f"--facet-tags goes with a mesh file; the sides of {name} already have names")
+    return unit_mesh(dim, int(generated[2]), MPI.COMM_WORLD)

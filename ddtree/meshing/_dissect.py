@@ -1,0 +1,149 @@
+"""Recursive dissection of a mesh: by coordinates, by its graph, or by a user's function."""
+
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from scipy import sparse
+
+from ddtree._arrays import grouped
+from ddtree._errors import InputError
+from ddtree._mpi import collective
+from ddtree._progress import phase
+from ddtree.meshing._dissection import Dissection, as_integers
+from ddtree.meshing._groups import as_mesh_data
+from ddtree.meshing._topology import cells_of, owned_cell_count, values_across
+from ddtree.partition._coordinate import split_by_coordinates
+from ddtree.partition._graph import split_graph
+
+_DEFAULT_DEPTH = 3
+
+# From each owned cell's part, the parts' sizes and the depth, to each cell's child, counted from 0.
+type _Splitter = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
+
+
+@phase("dissect")
+def dissect(
+    mesh: Any,
+    depth: int | None = None,
+    children: int | Sequence[int] = 2,
+    by: str | Callable[[np.ndarray, int], np.ndarray] = "auto",
+) -> Dissection:
+    """Cut a mesh into parts, and those again, `depth` times. Collective.
+
+    Args:
+        mesh: A DOLFINx mesh, or the result of `read_mesh`.
+        depth: By default 3, or more if the ranks need more subdomains. A part of one cell is never cut.
+        children: The number of pieces of each part, or a list with one number for each level.
+        by: "coordinate" cuts across the longest side, along a plane of the mesh where one is near, and is what "auto"
+            picks. "graph" uses METIS. A function `by(midpoints, depth)` gets the midpoints of all cells of one part,
+            with shape (cells, dimension), and returns the number of a child for each.
+    """
+    mesh = as_mesh_data(mesh).mesh
+    total = mesh.topology.index_map(mesh.topology.dim).size_global
+    levels = _children_per_level(depth, children, total, mesh.comm.size)
+    split = _splitter(mesh, by, levels)
+
+    part, sizes = np.zeros(owned_cell_count(mesh), np.int64), np.array([total])
+    root: list[Any] = []
+    open_lists = [root]
+    for level in range(len(levels)):
+        if sizes.max() <= 1:
+            break
+        child = split(part, sizes, level)
+        width = max(mesh.comm.allgather(int(child.max(initial=0)))) + 1
+        piece = part * width + child
+        counts = mesh.comm.allreduce(np.bincount(piece, minlength=len(sizes) * width))
+        pieces = np.flatnonzero(counts)
+        part, sizes, parents = (np.cumsum(counts > 0) - 1)[piece], counts[pieces], open_lists
+        open_lists = [[] for _ in pieces]
+        for parent, new in zip((pieces // width).tolist(), open_lists, strict=True):
+            parents[parent].append(new)
+    for number, leaf in enumerate(open_lists):
+        leaf.append(number)
+    return Dissection(mesh, part, root)
+
+
+def _children_per_level(depth: Any, children: Any, cells: int, ranks: int) -> list[int]:
+    def is_count(value: Any, least: int) -> bool:
+        return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+
+    if depth is not None and not is_count(depth, 0):
+        raise InputError(f"depth must be a whole number, 0 or more, not {depth!r}")
+    is_list = isinstance(children, list | tuple | np.ndarray)
+    if not all(is_count(count, 2) for count in (children if is_list else [children])):
+        raise InputError(f"children must be a whole number, 2 or more, or a list of such numbers, not {children!r}")
+    if is_list:
+        if depth not in (None, len(children)):
+            raise InputError(f"children lists {len(children)} levels but depth is {depth}; leave depth out")
+        return [min(int(count), cells) for count in children]
+    if depth is None:
+        depth = _DEFAULT_DEPTH
+        while children**depth < ranks:
+            depth += 1
+        while children**depth > cells:
+            depth -= 1
+    return [min(int(children), cells)] * min(depth, cells)
+
+
+def _splitter(mesh: Mesh, by: Any, levels: list[int]) -> _Splitter:
+    comm, cells = mesh.comm, cells_of(mesh)
+    if isinstance(by, str) and by in ("auto", "coordinate"):
+        return lambda part, sizes, level: split_by_coordinates(comm, cells, part, sizes, levels[level])
+    if not callable(by) and not (isinstance(by, str) and by == "graph"):
+        raise InputError(f"by must be 'auto', 'coordinate', 'graph' or a function, not {by!r}")
+
+    on_root = _OnRoot(mesh, cells.index)
+    if callable(by):
+        midpoints = on_root.gather(cells.midpoints)
+        return on_root.splitter(lambda members, level: _users_children(by, midpoints[members], level))
+    graph = on_root.graph(values_across(mesh, on_root.number))
+    return on_root.splitter(lambda members, level: split_graph(graph[members][:, members], levels[level]))
+
+
+class _OnRoot:
+    """All cells on rank 0, in an order that does not depend on the ranks, for cuts that have to see a whole part."""
+
+    def __init__(self, mesh: Mesh, index: np.ndarray) -> None:
+        self._comm = mesh.comm
+        indices = self._comm.gather(index) or [index[:0]]
+        self._order = np.argsort(np.concatenate(indices), kind="stable")
+        self._ends = np.cumsum([len(part) for part in indices])[:-1]
+        self.number = self.scatter(np.arange(len(self._order)))  # of each owned cell, in that order
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate(self._comm.gather(values) or [values[:0]])[self._order]
+
+    def scatter(self, values: np.ndarray) -> np.ndarray:
+        by_rank = np.empty_like(values)
+        by_rank[self._order] = values
+        return self._comm.scatter(np.split(by_rank, self._ends) if self._comm.rank == 0 else None)
+
+    def graph(self, neighbours: np.ndarray) -> sparse.csr_array:
+        neighbours = self.gather(neighbours)
+        cell, facet = np.nonzero(neighbours >= 0)
+        return sparse.csr_array((np.ones(len(cell), bool), (cell, neighbours[cell, facet])), (len(neighbours),) * 2)
+
+    def splitter(self, split_one: Callable[[np.ndarray, int], np.ndarray]) -> _Splitter:
+        def split(part: np.ndarray, sizes: np.ndarray, level: int) -> np.ndarray:
+            order, start = grouped(self.gather(part), len(sizes))
+            child = np.zeros(len(order), np.int64)
+            with collective(self._comm):
+                for members in np.split(order, start[1:-1]):
+                    if len(members) > 1:
+                        child[members] = split_one(members, level)
+            return self.scatter(child)
+
+        return split
+
+
+def _users_children(by: Callable[[np.ndarray, int], np.ndarray], midpoints: np.ndarray, level: int) -> np.ndarray:
+    answer = np.asarray(by(midpoints, level))
+    if answer.shape != (len(midpoints),):
+        raise InputError(
+            f"the function `by` got midpoints of shape {midpoints.shape} at depth {level} and returned shape "
+            f"{answer.shape}; return one child number for each row"
+        )
+    return np.unique(as_integers(answer, "the child numbers that `by` returns"), return_inverse=True)[1]

@@ -1,0 +1,192 @@
+"""A mesh divided into subdomains, and the tree that joins them."""
+
+import os
+from collections import deque
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import Mesh, MeshTags
+from scipy import sparse
+
+from ddtree._errors import InputError
+from ddtree._mpi import collective
+from ddtree.meshing import _topology
+from ddtree.meshing._groups import as_mesh_data
+from ddtree.meshing._output import save_picture, write_cell_fields
+from ddtree.partition._graph import nest_by_adjacency
+from ddtree.system._tree import Tree
+
+_MOST_LINES = 64
+
+
+class Dissection:
+    """Subdomains of a mesh as the leaves of a tree. Make one with `dissect` or `Dissection.from_labels`."""
+
+    def __init__(self, mesh: Mesh, _labels: np.ndarray, _nested: Any) -> None:
+        self.mesh = mesh
+        self._tree, label_of = _tree_of(_nested)
+        self._labels = np.array([label_of[leaf] for leaf in self._tree.leaves])  # of the subdomains, from left to right
+        by_label = np.argsort(self._labels).astype(np.int32)
+        self._subdomain = by_label[np.searchsorted(self._labels[by_label], _labels)]  # of each owned cell
+        self._sizes = mesh.comm.allreduce(np.bincount(self._subdomain, minlength=len(by_label)))
+
+        across = _topology.values_across(mesh, self._subdomain)
+        self._sides = np.argwhere((across != self._subdomain[:, None]) & (across >= 0)).astype(np.int32)
+        self._across = across[tuple(self._sides.T)]  # the subdomain beyond each side on an interface
+        self._facet_counts = mesh.comm.allreduce(np.bincount(self._meeting(), minlength=self._tree.vertex_count)) // 2
+
+    @classmethod
+    def from_labels(cls, mesh: Any, labels: Any, tree: Any = None) -> "Dissection":
+        """One subdomain for each label. Collective.
+
+        Args:
+            mesh: A DOLFINx mesh, or the result of `read_mesh`.
+            labels: Cell tags, or an integer for each of this rank's cells.
+            tree: Nested lists of the labels, such as `[[1, 2], [3, [4, 5]]]`. By default, neighbours are paired.
+        """
+        mesh = as_mesh_data(mesh).mesh
+        with collective(mesh.comm):
+            labels = _cell_labels(mesh, labels)
+        present = np.unique(np.concatenate(mesh.comm.allgather(np.unique(labels))))
+        if tree is None:
+            tree = _relabelled(
+                nest_by_adjacency(*_contacts(mesh, np.searchsorted(present, labels), len(present))), present
+            )
+        listed = np.array(list(_tree_of(tree)[1].values()))
+        values, counts = np.unique(listed, return_counts=True)
+        for wrong, problem in (
+            (values[counts > 1], "stands more than once in the tree"),
+            (np.setdiff1d(present, listed), "is on some cells but not in the tree"),
+            (np.setdiff1d(listed, present), "is in the tree but on no cell"),
+        ):
+            if len(wrong):
+                raise InputError(f"label {wrong[0]} {problem}; list each of {present.tolist()} exactly once")
+        return cls(mesh, labels, tree)
+
+    @property
+    def subdomain_count(self) -> int:
+        return len(self._labels)
+
+    @property
+    def depth(self) -> int:
+        """That of the deepest subdomain. The root has depth 0."""
+        return self._tree.height
+
+    @cached_property
+    def subdomains(self) -> MeshTags:
+        """The subdomain of each cell: its label, or from `dissect` its number. Collective on first use."""
+        return _topology.cell_tags(self.mesh, self._cell_labels)
+
+    @cached_property
+    def interfaces(self) -> MeshTags:
+        """The facets between subdomains, tagged with the vertex where their two sides meet. Collective on first use."""
+        return _topology.facet_tags(self.mesh, self._sides, self._meeting().astype(np.int32))
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Save the subdomains for ParaView, as .xdmf, .vtu, .vtk or .pvd. Collective."""
+        write_cell_fields(path, self.mesh, {"subdomain": self._cell_labels})
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Draw the subdomains, in 3D on a slice. Collective; returns a Matplotlib figure on rank 0."""
+        return save_picture(path, self.mesh, {"subdomain": self._cell_labels})
+
+    def __repr__(self) -> str:
+        return f"<Dissection: {self._sizes.sum():,} cells in {self.subdomain_count:,} subdomains, depth {self.depth}>"
+
+    def __str__(self) -> str:
+        tree = self._tree
+        label, cells = dict(zip(tree.leaves, self._labels, strict=True)), np.zeros(tree.vertex_count, int)
+        cells[tree.leaves] = self._sizes
+        for vertex in tree.postorder[:-1]:
+            cells[tree.parent[vertex]] += cells[vertex]
+        deepest = max(1, int(np.searchsorted(np.cumsum(np.bincount(tree.depth)), _MOST_LINES, side="right")) - 1)
+
+        lines, pending = [], [(tree.root, "", "")]
+        while pending:
+            vertex, branch, indent = pending.pop()
+            size = f"{cells[vertex]:,} cell{'s' * (cells[vertex] != 1)}"
+            if vertex in label:
+                lines.append(f"{branch}subdomain {label[vertex]}: {size}")
+                continue
+            is_open, facets = tree.depth[vertex] < deepest, self._facet_counts[vertex]
+            lines.append(f"{branch}vertex {vertex}: {size}, {facets:,} interface facet{'s' * (facets != 1)}")
+            lines[-1] += "" if is_open else " ..."
+            for from_last, child in enumerate(tree.children(vertex)[::-1] if is_open else ()):
+                pending.append(
+                    (child, indent + ("├─ " if from_last else "└─ "), indent + ("│  " if from_last else "   "))
+                )
+        return "\n".join(lines)
+
+    @property
+    def _cell_labels(self) -> np.ndarray:
+        return self._labels[self._subdomain]
+
+    def _meeting(self) -> np.ndarray:
+        """For each side on an interface, the lowest vertex above both subdomains."""
+        tree = self._tree
+        here, there = tree.leaves[self._subdomain[self._sides[:, 0]]], tree.leaves[self._across]
+        while (apart := here != there).any():
+            is_deeper = tree.depth[here] >= tree.depth[there]
+            here = np.where(apart & is_deeper, tree.parent[here], here)
+            there = np.where(apart & ~is_deeper, tree.parent[there], there)
+        return here
+
+
+def _tree_of(nested: Any) -> tuple[Tree, dict[int, int]]:
+    """The tree of nested lists, numbered level by level, and the label of each leaf. A list of one is its item."""
+    parents: list[int] = []
+    label_of, pending = {}, deque([(nested, -1)])
+    while pending:
+        item, parent = pending.popleft()
+        if isinstance(item, list | tuple) and len(item) == 1:
+            pending.appendleft((item[0], parent))
+            continue
+        if isinstance(item, list | tuple) and item:
+            pending.extend((child, len(parents)) for child in item)
+        elif isinstance(item, Integral):
+            label_of[len(parents)] = int(item)
+        else:
+            raise InputError(f"the tree holds {item!r}; give nested lists of integer labels, such as [[1, 2], 3]")
+        parents.append(parent)
+    return Tree.from_parents(np.array(parents)), label_of
+
+
+def _relabelled(nested: Any, labels: np.ndarray) -> Any:
+    top = [nested]
+    pending = [top]
+    while pending:
+        items = pending.pop()
+        pending += [item for item in items if isinstance(item, list)]
+        items[:] = [item if isinstance(item, list) else int(labels[item]) for item in items]
+    return top
+
+
+def _cell_labels(mesh: Mesh, labels: Any) -> np.ndarray:
+    count = _topology.owned_cell_count(mesh)
+    if isinstance(labels, MeshTags):
+        if labels.dim != mesh.topology.dim:
+            raise InputError(f"the labels are tags of dimension {labels.dim}; give tags on the cells")
+        owned = labels.indices < count
+        if owned.sum() < count:
+            raise InputError(f"{count - owned.sum()} cells have no tag; every cell needs a label")
+        labels = labels.values[owned][np.argsort(labels.indices[owned])]
+    labels = np.asarray(labels)
+    if labels.shape not in ((count,), (count + mesh.topology.index_map(mesh.topology.dim).num_ghosts,)):
+        raise InputError(f"labels has shape {labels.shape}, but this rank owns {count} cells; give one label for each")
+    return as_integers(labels[:count], "labels")
+
+
+def as_integers(values: np.ndarray, name: str) -> np.ndarray:
+    if values.dtype.kind not in "biuf" or not ((np.abs(values) < 2**31) & (values == np.round(values))).all():
+        raise InputError(f"{name} must be whole numbers that fit 32 bits, not {values.dtype} such as {values[:3]}")
+    return values.astype(np.int64)
+
+
+def _contacts(mesh: Mesh, subdomain: np.ndarray, count: int) -> tuple[sparse.csr_array, np.ndarray]:
+    """The number of facets between each two subdomains, and of cells in each."""
+    across = _topology.values_across(mesh, subdomain)
+    cell, facet = np.nonzero(across >= 0)
+    contact = sparse.csr_array((np.ones(len(cell)), (subdomain[cell], across[cell, facet])), shape=(count, count))
+    return mesh.comm.allreduce(contact), mesh.comm.allreduce(np.bincount(subdomain, minlength=count))

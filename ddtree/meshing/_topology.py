@@ -1,0 +1,87 @@
+"""A distributed mesh as plain arrays. Cells are this rank's own; facets include its ghosts."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import la
+from dolfinx.mesh import Mesh, MeshTags, meshtags
+
+from ddtree.kernels._points import cell_boxes
+from ddtree.partition._coordinate import Cells
+
+
+def owned_cell_count(mesh: Mesh) -> int:
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def cells_of(mesh: Mesh) -> Cells:
+    count = owned_cell_count(mesh)
+    boxes = np.empty((3, count, mesh.geometry.dim))
+    cell_boxes(mesh.geometry.x, mesh.geometry.dofmaps[0], mesh.ufl_cell().num_vertices, boxes)
+    return Cells(boxes[0], boxes[1], boxes[2], np.array(mesh.topology.original_cell_index[:count], np.int64))
+
+
+def facets_of_cells(mesh: Mesh) -> np.ndarray:
+    """(cells, facets of a cell). Collective on first use."""
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim, dim - 1)
+    return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, mesh.ufl_cell().num_facets)[
+        : owned_cell_count(mesh)
+    ]
+
+
+def facet_map(mesh: Mesh) -> Any:
+    mesh.topology.create_entities(mesh.topology.dim - 1)
+    return mesh.topology.index_map(mesh.topology.dim - 1)
+
+
+def global_facets(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
+    numbering = facet_map(mesh)
+    return np.concatenate([np.arange(*numbering.local_range), numbering.ghosts])[facets]
+
+
+def summed_over_ranks(index_map: Any, values: np.ndarray) -> np.ndarray:
+    """Each entry's total over the ranks that hold it. Collective."""
+    if index_map.comm.size == 1:
+        return values
+    vector = la.vector(index_map)
+    vector.array[:] = values
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.copy()
+
+
+def facet_sums(mesh: Mesh, cell_values: np.ndarray | None = None) -> np.ndarray:
+    """For each facet, the sum over its cells of a value, by default one. Collective."""
+    facets, numbering = facets_of_cells(mesh), facet_map(mesh)
+    weights = None if cell_values is None else np.repeat(np.asarray(cell_values, float), facets.shape[1])
+    return summed_over_ranks(
+        numbering, np.bincount(facets.ravel(), weights, numbering.size_local + numbering.num_ghosts)
+    )
+
+
+def values_across(mesh: Mesh, cell_values: np.ndarray) -> np.ndarray:
+    """(cells, facets of a cell): the neighbour's value, an integer that is not negative, or -1. Collective."""
+    shifted = cell_values + 1
+    return facet_sums(mesh, shifted).astype(cell_values.dtype)[facets_of_cells(mesh)] - (shifted + 1)[:, None]
+
+
+def sides_of(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
+    """The pairs (cell, number of the facet in it) for the facets of a mask, as DOLFINx's integrals take them."""
+    return np.argwhere(facets[facets_of_cells(mesh)]).astype(np.int32)
+
+
+def cell_tags(mesh: Mesh, values: np.ndarray) -> MeshTags:
+    """Tags on all cells, ghosts included, from integers on the owned ones. Collective."""
+    numbering = mesh.topology.index_map(mesh.topology.dim)
+    everywhere = summed_over_ranks(numbering, np.pad(values, (0, numbering.num_ghosts)))
+    return meshtags(mesh, mesh.topology.dim, np.arange(len(everywhere), dtype=np.int32), everywhere.astype(np.int32))
+
+
+def facet_tags(mesh: Mesh, sides: np.ndarray, values: np.ndarray) -> MeshTags:
+    """Tags on the facets of some sides, with the mean of the sides' values. Collective."""
+    numbering = facet_map(mesh)
+    facets, count = facets_of_cells(mesh)[tuple(sides.T)], numbering.size_local + numbering.num_ghosts
+    total, shares = (summed_over_ranks(numbering, np.bincount(facets, weights, count)) for weights in (values, None))
+    tagged = np.flatnonzero(shares).astype(np.int32)
+    return meshtags(mesh, mesh.topology.dim - 1, tagged, (total[tagged] / shares[tagged]).astype(values.dtype))

@@ -1,0 +1,90 @@
+"""Compiling UFL forms, and the compiled integrals inside them."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ddtree._errors import DDTreeError
+from ddtree._progress import phase
+from ddtree.kernels._tabulation import Integral
+from ddtree.meshing._topology import sides_of
+
+
+def compile_form(form: ufl.Form, mesh: Mesh, entity_maps: Any = None) -> fem.Form:
+    return compiling(mesh, lambda: fem.form(form, entity_maps=entity_maps or None))
+
+
+@phase("forms")
+def compiling[T](mesh: Mesh, compile_it: Callable[[], T]) -> T:
+    """Run FFCx, past the file that an interrupted run of it leaves in its cache. Collective."""
+    for is_last_try in (False, True):
+        try:
+            return compile_it()
+        except Exception as error:
+            message = mesh.comm.bcast(f"{type(error).__name__}: {error}")
+            stale = re.search(r"timed out.*remove (.+\.c)\)", message, re.DOTALL)
+            if stale and not is_last_try:
+                if mesh.comm.rank == 0:
+                    Path(stale[1]).unlink(missing_ok=True)
+            elif re.search(r"CompileError|VerificationError|LinkError", message):
+                raise DDTreeError(
+                    f"FFCx could not compile a form ({message}). It needs a C compiler and Python.h: "
+                    "apt install build-essential python3-dev"
+                ) from error
+            else:
+                raise
+    raise AssertionError("unreachable")
+
+
+def integrate(form: ufl.Form, mesh: Mesh, entity_maps: Any = None) -> float:
+    """The value of a functional. Collective."""
+    return float(mesh.comm.allreduce(fem.assemble_scalar(compile_form(form, mesh, entity_maps))))
+
+
+def over_cells(mesh: Mesh, masks: list[np.ndarray]) -> list[ufl.Measure]:
+    """A measure for each mask of owned cells. They can share a form."""
+    return _measures("dx", mesh, [np.flatnonzero(mask) for mask in masks])
+
+
+def over_facets(mesh: Mesh, masks: list[np.ndarray]) -> list[ufl.Measure]:
+    """A measure for each mask of facets, which sees an interior facet once from either side."""
+    return over_sides(mesh, [sides_of(mesh, mask) for mask in masks])
+
+
+def over_sides(mesh: Mesh, sides: list[np.ndarray]) -> list[ufl.Measure]:
+    return _measures("ds", mesh, sides)
+
+
+def _measures(kind: str, mesh: Mesh, entities: list[np.ndarray]) -> list[ufl.Measure]:
+    data = [(tag, members.astype(np.int32).ravel()) for tag, members in enumerate(entities, start=1)]
+    measure = ufl.Measure(kind, domain=mesh, subdomain_data=data)
+    return [measure(tag) for tag, _ in data]
+
+
+def integrals_of(form: fem.Form, mesh: Mesh) -> list[Integral]:
+    """Each integral with its cells, and with the values that its coefficients and constants have now. Collective."""
+    if form.ufcx_form is None:
+        return []
+    if form._cpp_object.needs_facet_permutations:
+        mesh.topology.create_entity_permutations()
+    constants, integrals = fem.pack_constants(form), []
+    for (kind, number), coefficients in fem.pack_coefficients(form).items():
+        compiled = form.ufcx_form.form_integrals[form.ufcx_form.form_integral_offsets[kind.value] + number]
+        function = int(form.module.ffi.cast("intptr_t", compiled.tabulate_tensor_float64))
+        cells = np.array(form._cpp_object.domains(kind, number))
+        facets, permutations = np.empty(0, np.int32), np.empty(0, np.uint8)
+        if kind == fem.IntegralType.exterior_facet:
+            cells, facets = np.array(cells.reshape(-1, 2).T, order="C")
+            permutations = np.zeros(len(cells), np.uint8)
+            if form._cpp_object.needs_facet_permutations:
+                permutations = mesh.topology.get_facet_permutations()[cells * mesh.ufl_cell().num_facets + facets]
+        if len(cells):
+            coefficients = np.ascontiguousarray(coefficients).reshape(len(cells), coefficients.size // len(cells))
+            integrals.append(Integral(function, cells, facets, permutations, coefficients, constants))
+    return integrals

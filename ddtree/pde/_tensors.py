@@ -1,0 +1,122 @@
+"""The cell tensors of forms on a space of H(div) and L2 fields."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ddtree._errors import InputError
+from ddtree._progress import phase
+from ddtree.kernels import _tabulation
+from ddtree.kernels._tabulation import Geometry, Integral, Orientation
+
+
+class CellTensors:
+    """Tabulates forms in the conforming orientation, with a cell's rows in the order that hybridisation wants.
+
+    That order is: the unknowns on facets, facet by facet; the other flux unknowns; the L2 unknowns.
+    """
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        self.space, self.mesh = space, space.mesh
+        fields, dim = list(_fields_of(space)), self.mesh.topology.dim
+        for field in fields:
+            if field.ufl_element().sobolev_space not in (ufl.HDiv, ufl.L2):
+                raise InputError(
+                    f"cannot tear a field of {field.ufl_element().family_name} elements: its continuity is "
+                    f"{field.ufl_element().sobolev_space}, and only H(div) and L2 fields couple through facets alone"
+                )
+        sizes = [field.element.space_dimension for field in fields]
+        self._field_of = np.repeat(np.arange(len(fields)), sizes)
+        is_flux = np.repeat([field.ufl_element().sobolev_space == ufl.HDiv for field in fields], sizes)
+        if not is_flux.any():
+            raise InputError("the space has no H(div) field, such as RT or BDM, so there are no interfaces to tear")
+
+        facets = range(self.mesh.ufl_cell().num_facets)
+        on_facets = np.array([space.dofmap.dof_layout.entity_dofs(dim - 1, facet) for facet in facets])
+        inside = np.setdiff1d(np.flatnonzero(is_flux), on_facets)
+        self._order = np.concatenate([on_facets.ravel(), inside, np.flatnonzero(~is_flux)])
+        self.size, self.per_facet, self.flux_count = len(self._order), on_facets.shape[1], int(is_flux.sum())
+        self._orientation = self._orientation_of(fields)
+
+    def dofs(self, cells: np.ndarray) -> np.ndarray:
+        """(cells, rows): the space's local degrees of freedom."""
+        return self.space.dofmap.list.take(cells, axis=0).take(self._order, axis=1)
+
+    def matrices(self, integrals: Sequence[Integral], cells: np.ndarray) -> np.ndarray:
+        """The packed matrices of `cells`, which must include all that the integrals run over."""
+        matrices, mixture = np.zeros((len(cells), self.size * (self.size + 1) // 2)), np.zeros(self.size**2)
+        for integral in integrals:
+            _tabulation.add_matrices(integral, *self._context(cells), matrices, mixture)
+        if not np.isfinite(mixture).all():
+            raise InputError("the bilinear form gives NaN or infinity; check its coefficients, and for flat cells")
+        self._check_symmetry(mixture.reshape(self.size, self.size))
+        return matrices
+
+    def vectors(self, integrals: Sequence[Integral], cells: np.ndarray) -> np.ndarray:
+        vectors, context = np.zeros((len(cells), self.size)), self._context(cells)
+        for integral in integrals:
+            _tabulation.add_vectors(integral, *context, vectors)
+        if not np.isfinite(vectors.sum()):
+            raise InputError("the source or the boundary data give NaN or infinity somewhere on the mesh")
+        return vectors
+
+    def _context(self, cells: np.ndarray) -> tuple[Geometry, Orientation, np.ndarray]:
+        row_of_cell = np.zeros(len(self._orientation.kind), np.int32)
+        row_of_cell[cells] = np.arange(len(cells), dtype=np.int32)
+        return Geometry(self.mesh.geometry.x, self.mesh.geometry.dofmaps[0]), self._orientation, row_of_cell
+
+    def _orientation_of(self, fields: Sequence[fem.FunctionSpace]) -> Orientation:
+        topology = self.mesh.topology
+        topology.create_entity_permutations()
+        facet_bits = self.mesh.ufl_cell().num_facets * (1 if topology.dim == 2 else 3)
+        info = topology.get_cell_permutation_info() & (2**facet_bits - 1)
+        occurs = np.bincount(info, minlength=1) > 0
+        kinds = np.flatnonzero(occurs).astype(np.uint32)
+
+        T = np.tile(np.eye(self.size), (len(kinds), 1, 1))
+        for number, field in enumerate(fields):
+            own = np.flatnonzero(self._field_of == number)
+            if field.element.needs_dof_transformations and len(kinds):
+                block = np.tile(np.eye(len(own)).ravel(), len(kinds))
+                field.element.T_apply(block, kinds, len(own))
+                T[:, own[:, None], own] = block.reshape(len(kinds), len(own), len(own))
+        T = np.where(np.abs(T) > 1e-12, T, 0.0)[:, self._order]
+        columns = np.argsort(T == 0, axis=2, kind="stable")[:, :, : np.count_nonzero(T, axis=2).max(initial=1)]
+        kind = (np.cumsum(occurs, dtype=np.int32) - 1)[info]
+        return Orientation(kind, np.ascontiguousarray(columns), np.ascontiguousarray(np.take_along_axis(T, columns, 2)))
+
+    def _check_symmetry(self, A: np.ndarray) -> None:
+        """Field by field, since the blocks of a form differ in their units."""
+        for first in range(self._field_of.max() + 1):
+            for second in range(first + 1):
+                block = np.ix_(self._field_of == first, self._field_of == second)
+                if np.abs(A - A.T)[block].max() > 1e-9 * np.abs(A)[block].max():
+                    where = f"within field {first}" if first == second else f"between fields {second} and {first}"
+                    raise InputError(
+                        f"the bilinear form is not symmetric {where}; if only a sign or a factor differs, "
+                        "multiply that equation by it"
+                    )
+
+
+class Fields:
+    """Takes functions on a mixed space apart."""
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        self._parts = [space.sub(number).collapse() for number in range(space.num_sub_spaces)]
+
+    @phase("recover")
+    def split(self, function: fem.Function, names: Sequence[str]) -> list[fem.Function]:
+        fields = [fem.Function(space, name=name) for (space, _), name in zip(self._parts, names, strict=True)]
+        for field, (_, dofs) in zip(fields, self._parts, strict=True):
+            field.x.array[:] = function.x.array[np.ravel(dofs)]
+        return fields
+
+
+def _fields_of(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+    if space.ufl_element().is_mixed:
+        for number in range(space.num_sub_spaces):
+            yield from _fields_of(space.sub(number))
+    else:
+        yield space
