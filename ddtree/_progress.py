@@ -1,4 +1,4 @@
-"""Named phases of a computation, for whoever wants to show or time them."""
+"""Telling the user what is going on: named phases to show or time, and messages."""
 
 import os
 import sys
@@ -62,3 +62,7 @@ def announce(message: str, once: bool = True) -> None:
 def printable(text: str) -> str:
     """`text` with its control characters spelled out, so that a name from a file cannot drive the terminal."""
     return "".join(letter if letter.isprintable() or letter == "\n" else ascii(letter)[1:-1] for letter in text)
+
+
+def counted(count: int, one: str, many: str | None = None) -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"

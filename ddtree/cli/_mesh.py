@@ -8,7 +8,7 @@ from mpi4py import MPI
 from ddtree._errors import InputError
 from ddtree._files import PICTURE_FORMATS, checked_target
 from ddtree._mpi import collective
-from ddtree._progress import phase
+from ddtree._progress import counted, phase
 from ddtree.cli._report import Report
 from ddtree.meshing._data import MeshData
 from ddtree.meshing._dissect import dissect
@@ -26,8 +26,10 @@ def load_and_dissect(arguments: Namespace, report: Report) -> tuple[MeshData, Di
     dissection = dissect(data, arguments.depth, arguments.children, arguments.by)
     topology, count = data.mesh.topology, dissection.subdomain_count
     cells = topology.index_map(topology.dim).size_global
-    kind = topology.cell_name().replace("hedron", "hedral").replace("triangle", "triangular")
-    text = f"{arguments.mesh}: {cells:,} {kind} cell{'s' * (cells != 1)} in {count:,} subdomain{'s' * (count != 1)}"
+    kind = counted(
+        cells, topology.cell_name(), topology.cell_name().replace("hedron", "hedra") + "s" * (topology.dim == 2)
+    )
+    text = f"{arguments.mesh}: {kind} in {counted(count, 'subdomain')}"
     report.add("mesh", text, cells=cells, subdomains=count)
     return data, dissection
 

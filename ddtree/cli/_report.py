@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-from ddtree._progress import Timeline, phase, printable, recording
+from ddtree._progress import Timeline, counted, phase, printable, recording
 
 if TYPE_CHECKING:
     from ddtree.solvers._interface import Result
@@ -42,10 +42,6 @@ class Report:
         if path is not None:
             write(path)
             self.add("wrote", path)
-
-
-def counted(count: int, one: str, many: str | None = None) -> str:
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
 def report_on(command: Callable[[], Report], as_json: bool) -> None:

@@ -46,6 +46,7 @@ class Stage:
         ownership = flat.ownership
         tree = ownership.tree
         self._terms = terms
+        self.factors: _multifrontal.Factors
         node_of = np.full(tree.vertex_count + 1, -1)  # the last entry stands for the root's parent
         node_of[vertices] = np.arange(len(vertices))
         parent = node_of[tree.parent[vertices]]

@@ -137,7 +137,7 @@ class _Round:
             packed, delayed = subtrees.pop(arc)
             y = ownership.y_indices(np.array([arc]))
             terms.append(SchurBlock(tree.tails[arc], packed, y, np.ones(delayed), from_subtree=True))
-        self.stage = Stage(flat, vertices, is_condensed, terms, previous.stage if previous else None)
+        self.stage: Stage = Stage(flat, vertices, is_condensed, terms, previous.stage if previous else None)
         self._own_slots = np.flatnonzero(~self.stage.is_border[: len(self.stage.unknowns)])
         self._own = self.stage.unknowns[self._own_slots]
 

@@ -4,6 +4,9 @@ from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
 
+from mpi4py import MPI
+
+import dolfinx.graph
 import numpy as np
 from dolfinx.mesh import Mesh
 from scipy import sparse
@@ -16,7 +19,6 @@ from ddtree.meshing._dissection import Dissection, as_integers
 from ddtree.meshing._groups import as_mesh_data
 from ddtree.meshing._topology import cells_of, owned_cell_count, values_across
 from ddtree.partition._coordinate import split_by_coordinates
-from ddtree.partition._graph import split_graph
 
 _DEFAULT_DEPTH = 3
 
@@ -38,7 +40,7 @@ def dissect(
         depth: By default 3, or more if the ranks need more subdomains. A part of one cell is never cut.
         children: The number of pieces of each part, or a list with one number for each level.
         by: "coordinate" cuts across the longest side, along a plane of the mesh where one is near, and is what "auto"
-            picks. "graph" uses METIS. A function `by(midpoints, depth)` gets the midpoints of all cells of one part,
+            picks. "graph" uses Scotch. A function `by(midpoints, depth)` gets the midpoints of all cells of one part,
             with shape (cells, dimension), and returns the number of a child for each.
     """
     mesh = as_mesh_data(mesh).mesh
@@ -95,12 +97,12 @@ def _splitter(mesh: Mesh, by: Any, levels: list[int]) -> _Splitter:
     if not callable(by) and not (isinstance(by, str) and by == "graph"):
         raise InputError(f"by must be 'auto', 'coordinate', 'graph' or a function, not {by!r}")
 
-    on_root = _OnRoot(mesh, cells.index)
+    on_root = _OnRoot(mesh, cells.original)
     if callable(by):
         midpoints = on_root.gather(cells.midpoints)
         return on_root.splitter(lambda members, level: _users_children(by, midpoints[members], level))
     graph = on_root.graph(values_across(mesh, on_root.number))
-    return on_root.splitter(lambda members, level: split_graph(graph[members][:, members], levels[level]))
+    return on_root.splitter(lambda members, level: _split_graph(graph[members][:, members], levels[level]))
 
 
 class _OnRoot:
@@ -137,6 +139,19 @@ class _OnRoot:
             return self.scatter(child)
 
         return split
+
+
+def _split_graph(graph: sparse.csr_array, parts: int) -> np.ndarray:
+    """By the Scotch that DOLFINx brings: a second METIS in the process, such as PyMetis, crashes beside PETSc's."""
+    count = graph.shape[0]
+    evenly = np.arange(count) * min(parts, count) // count
+    if count <= parts or graph.nnz == 0:
+        return evenly
+    graph = graph.sorted_indices()
+    adjacency = dolfinx.graph.adjacencylist(graph.indices.astype(np.int64), graph.indptr.astype(np.int32))
+    partitioner = getattr(dolfinx.graph, "partitioner_scotch", dolfinx.graph.partitioner)()
+    labels = np.array(partitioner(MPI.COMM_SELF, parts, adjacency._cpp_object, False).array)
+    return labels if len(np.unique(labels)) == parts else evenly
 
 
 def _users_children(by: Callable[[np.ndarray, int], np.ndarray], midpoints: np.ndarray, level: int) -> np.ndarray:

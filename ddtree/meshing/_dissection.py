@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ddtree._errors import InputError
 from ddtree._mpi import collective
+from ddtree._progress import counted
 from ddtree.meshing import _topology
 from ddtree.meshing._groups import as_mesh_data
 from ddtree.meshing._output import save_picture, write_cell_fields
@@ -106,12 +107,12 @@ class Dissection:
         lines, pending = [], [(tree.root, "", "")]
         while pending:
             vertex, branch, indent = pending.pop()
-            size = f"{cells[vertex]:,} cell{'s' * (cells[vertex] != 1)}"
+            size = counted(cells[vertex], "cell")
             if vertex in label:
                 lines.append(f"{branch}subdomain {label[vertex]}: {size}")
                 continue
             is_open, facets = tree.depth[vertex] < deepest, self._facet_counts[vertex]
-            lines.append(f"{branch}vertex {vertex}: {size}, {facets:,} interface facet{'s' * (facets != 1)}")
+            lines.append(f"{branch}vertex {vertex}: {size}, {counted(facets, 'interface facet')}")
             lines[-1] += "" if is_open else " ..."
             for from_last, child in enumerate(tree.children(vertex)[::-1] if is_open else ()):
                 pending.append(

@@ -17,7 +17,7 @@ class Cells(NamedTuple):
     midpoints: np.ndarray  # (cells, d)
     low: np.ndarray  # the corners of their bounding boxes
     high: np.ndarray
-    index: np.ndarray  # global, and the same on any number of ranks
+    original: np.ndarray  # their index: global, and the same on any number of ranks
 
 
 def split_by_coordinates(
@@ -60,7 +60,7 @@ def _halve(
     snaps = is_cut & fits.any(axis=1)
 
     key = np.where(snaps, candidates[parts, best], np.where(is_cut, key, np.inf))
-    is_upper = _points.at_or_above(cells.midpoints, cells.index, part, axis, key, np.where(snaps, -1, index))
+    is_upper = _points.at_or_above(cells.midpoints, cells.original, part, axis, key, np.where(snaps, -1, index))
     return is_upper, np.where(snaps, below[parts, best], wanted)
 
 
@@ -87,7 +87,7 @@ def _quantile_cells(
 
     near = np.flatnonzero(slab == chosen.astype(slab.dtype)[part])
     along = near, axis[part[near]]
-    found = part[near], cells.midpoints[along], cells.index[near], cells.low[along], cells.high[along]
+    found = part[near], cells.midpoints[along], cells.original[near], cells.low[along], cells.high[along]
     owner, *columns = (np.concatenate(pieces) for pieces in zip(*comm.allgather(found), strict=True))
     order = np.lexsort((columns[1], columns[0], owner))
     at = np.searchsorted(owner[order], np.arange(len(sizes))) + position - before

@@ -1,22 +1,9 @@
-"""Cutting graphs with METIS, and joining their parts into a tree."""
+"""Joining the parts of a graph into a tree."""
 
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-
-
-def split_graph(graph: sparse.csr_array, parts: int) -> np.ndarray:
-    """A part for each vertex of a symmetric graph without loops, with few edges between parts and none left empty."""
-    import pymetis
-
-    count = graph.shape[0]
-    evenly = np.arange(count) * min(parts, count) // max(count, 1)
-    if count <= parts or graph.nnz == 0:
-        return evenly
-    adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
-    labels = np.asarray(pymetis.part_graph(parts, adjacency, recursive=True).vertex_part)
-    return labels if len(np.unique(labels)) == parts else evenly
 
 
 def nest_by_adjacency(contact: sparse.csr_array, sizes: np.ndarray) -> Any:
@@ -26,7 +13,8 @@ def nest_by_adjacency(contact: sparse.csr_array, sizes: np.ndarray) -> Any:
         edges = sparse.triu(contact, k=1, format="coo")
         strongest = np.argsort(-edges.data / (sizes[edges.row] + sizes[edges.col]), kind="stable")
         pairs = zip(edges.row[strongest].tolist(), edges.col[strongest].tolist(), strict=True)
-        joined, new = [], np.full(len(groups), -1)
+        joined: list[Any] = []
+        new = np.full(len(groups), -1)
         for left, right in (
             pairs if edges.nnz else zip(range(0, len(groups), 2), range(1, len(groups), 2), strict=False)
         ):

@@ -89,7 +89,8 @@ class Coefficients:
         else:
             degree = min(ufl.algorithms.estimate_total_polynomial_degree(term.value), 4)
             points = basix.make_quadrature(mesh.basix_cell(), 2 * degree)[0]
-            values = compiling(mesh, lambda: fem.Expression(term.value, points, comm=mesh.comm)).eval(mesh, cells)
+            on_mesh = term.value * fem.Constant(mesh, 1.0)  # an expression of plain numbers has no mesh
+            values = compiling(mesh, lambda: fem.Expression(on_mesh, points, comm=mesh.comm)).eval(mesh, cells)
         values = values.reshape(-1, *(shape or (1, 1)))
         with collective(mesh.comm):
             if not np.isfinite(values).all():

@@ -62,7 +62,7 @@ class Floating:
         self._volume = compile_form(self.test * ufl.dx, mesh)
 
         geometry = cells_of(mesh)
-        index = geometry.index[self._cells]
+        index = geometry.original[self._cells]
         lowest = np.full(count, np.iinfo(np.int64).max)
         np.minimum.at(lowest, self._piece, index)
         is_pinned = index == np.min(mesh.comm.allgather(lowest), axis=0)[self._piece]
@@ -74,12 +74,13 @@ class Floating:
     def balance(self, source: fem.Form, inflow: fem.Form) -> None:
         """Raise unless the two linear forms in `test` cancel on each piece, and set `excess` to what is left."""
         produced, entering = (fem.assemble_vector(form).array[self._dofs] for form in (source, inflow))
-        total, size = self._sums(produced + entering), self._sums(np.abs(produced) + np.abs(entering))
+        sources, inflows = self._sums(produced), self._sums(entering)
+        total, size = sources + inflows, self._sums(np.abs(produced) + np.abs(entering))
         for piece in np.flatnonzero(~(np.abs(total) <= _BALANCE * size))[:1]:
             place = ", ".join(f"{value:.4g}" for value in self._landmarks[piece])
             raise InputError(
                 f"the piece of the mesh around ({place}) has only Neumann conditions, and its data do not balance: the "
-                f"source integrates to {self._sums(produced)[piece]:.6g} and sigma.n to {self._sums(entering)[piece]:.6g}, "
+                f"source integrates to {sources[piece]:.6g} and sigma.n to {inflows[piece]:.6g}, "
                 f"an imbalance of {total[piece]:.6g}; make their sum zero, or add a Dirichlet condition"
             )
         self.excess.x.array[self._dofs] = (total / self._integrals(self._volume))[self._piece]

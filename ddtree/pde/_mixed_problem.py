@@ -207,9 +207,7 @@ def _space_of(a: Any, L: Any) -> fem.FunctionSpace:
         if not isinstance(form, ufl.Form) or any(argument.part() is not None for argument in form.arguments()):
             raise InputError(f"{name} must be one UFL form, on a space made with basix.ufl.mixed_element")
         if len(form.arguments()) != rank and not (name == "L" and form.empty()):
-            raise InputError(
-                f"{name} must be a {'bilinear' if rank == 2 else 'linear'} form, but has {len(form.arguments())} arguments"
-            )
+            raise InputError(f"{name} must be {'bi' * (rank - 1)}linear, but has {len(form.arguments())} arguments")
         for kind in {integral.integral_type() for integral in form.integrals()} - {"cell", "exterior_facet"}:
             raise InputError(
                 f"{name} has an integral over {kind.replace('_', ' ')}s, which belongs to no single cell and so cannot "

@@ -37,11 +37,11 @@ class Subdomains:
         facets = facets_of_cells(mesh)
         signs = np.zeros(facets.shape, np.int8)
         signs[tuple(dissection._sides.T)] = np.sign(dissection._across - dissection._subdomain[dissection._sides[:, 0]])
-        sent = cells_of(mesh).midpoints, facets, signs
-        midpoints, facets, signs = (array.take(self.cells, axis=0) for array in sent)
-        arrived = self.send(midpoints), self.send(global_facets(mesh, facets)), self.send(signs)
+        midpoints = self.send(cells_of(mesh).midpoints.take(self.cells, axis=0))
+        names = self.send(global_facets(mesh, facets.take(self.cells, axis=0)))
+        sides = self.send(signs.take(self.cells, axis=0))
         made = map_in_threads(
-            lambda v: _layout(*(part[v] for part in arrived), per_facet, rows_per_cell), list(self._counts)
+            lambda v: _layout(midpoints[v], names[v], sides[v], per_facet, rows_per_cell), list(names)
         )
         self._layouts: dict[int, CellLayout] = {v: layout for v, (layout, _) in zip(self._counts, made, strict=True)}
         self._names = {vertex: names for vertex, (_, names) in zip(self._counts, made, strict=True)}

@@ -22,14 +22,14 @@ class CellTensors:
         self.space, self.mesh = space, space.mesh
         fields, dim = list(_fields_of(space)), self.mesh.topology.dim
         for field in fields:
-            if field.ufl_element().sobolev_space not in (ufl.HDiv, ufl.L2):
+            if field.ufl_element().sobolev_space != ufl.L2 and not _is_flux(field):
                 raise InputError(
                     f"cannot tear a field of {field.ufl_element().family_name} elements: its continuity is "
                     f"{field.ufl_element().sobolev_space}, and only H(div) and L2 fields couple through facets alone"
                 )
         sizes = [field.element.space_dimension for field in fields]
         self._field_of = np.repeat(np.arange(len(fields)), sizes)
-        is_flux = np.repeat([field.ufl_element().sobolev_space == ufl.HDiv for field in fields], sizes)
+        is_flux = np.repeat([_is_flux(field) for field in fields], sizes)
         if not is_flux.any():
             raise InputError("the space has no H(div) field, such as RT or BDM, so there are no interfaces to tear")
 
@@ -112,6 +112,12 @@ class Fields:
         for field, (_, dofs) in zip(fields, self._parts, strict=True):
             field.x.array[:] = function.x.array[np.ravel(dofs)]
         return fields
+
+
+def _is_flux(field: fem.FunctionSpace) -> bool:
+    """Judged by the mapping, since Basix files its Raviart-Thomas elements on quadrilaterals under H(curl)."""
+    element = field.ufl_element()
+    return element.pullback == ufl.contravariant_piola and element.sobolev_space != ufl.L2
 
 
 def _fields_of(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:

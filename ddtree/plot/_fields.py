@@ -58,7 +58,7 @@ def _slice(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarra
     extent = np.ptp(points, axis=0)
     normal = 2 - int(np.argmax(extent[::-1] <= (1 + 1e-6) * extent.min()))
     axes = [axis for axis in range(3) if axis != normal]
-    level = points[:, normal].min() + 0.50001 * extent[normal]  # just off the middle, where many meshes have vertices
+    level = points[:, normal].min() + 0.40001 * extent[normal]  # off the middle, where a cut would be
     heights = points[cells, normal]
     if not ((heights.min(axis=1) < level) & (level <= heights.max(axis=1))).any():
         level = heights.mean(axis=1)[np.argmin(np.abs(heights.mean(axis=1) - level))]

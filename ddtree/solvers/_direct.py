@@ -30,7 +30,7 @@ class Direct(Solver):
 class _Factors(Prepared):
     def __init__(self, flat: FlatSystem, previous: "_Factors | None") -> None:
         self._flat = flat
-        self._elimination = Elimination(flat, previous._elimination if previous else None)
+        self._elimination: Elimination = Elimination(flat, previous._elimination if previous else None)
         self._scale = flat.scale[: flat.ownership.owned_count, None]
         self._set_up_solves = 2 * int(flat.ownership.rows.sum())  # each row of an arc meets two blocks
         self._solves_per_column = 2 * flat.ownership.tree.vertex_count
@@ -48,9 +48,7 @@ class _Factors(Prepared):
         z = self._elimination.solve(b)
         z_sizes = ownership.maxima(z / self._scale)
         if not self._known_regular and not (z_sizes <= 1e10 * b_sizes).all():
-            largest = np.argmax(np.nan_to_num(np.abs(z / self._scale), nan=np.inf).max(axis=1)) if len(z) else None
-            found = [] if largest is None else [(np.abs(z[largest] / self._scale[largest]).max(), largest)]
-            self._confirm_regular(max(ownership.comm.allreduce([(s, ownership.name_of(i)) for s, i in found]))[1])
+            self._confirm_regular(ownership.name_of_largest(z / self._scale))
         sizes = np.maximum(z_sizes + b_sizes, np.finfo(float).tiny)
 
         def errors_of(z: np.ndarray) -> tuple[np.ndarray, float, float]:
@@ -80,14 +78,17 @@ class _Factors(Prepared):
         return Outcome(z, residuals, self._set_up_solves + sweeps * b.shape[1] * self._solves_per_column, failure)
 
     def _confirm_regular(self, place: str) -> None:
-        """Raise unless refinement contracts on random data. With a null vector it cannot, however the rows are scaled."""
+        """Raise unless refinement converges on random data. With a null vector it cannot, whatever the scaling."""
         ownership = self._flat.ownership
         b = np.random.default_rng(ownership.comm.rank).standard_normal((len(self._scale), 2)) / self._scale
         with np.errstate(all="ignore"):
             z = self._elimination.solve(b)
-            correction = self._elimination.solve(b - self._flat.apply(z))
-            contracts = ownership.maxima(correction / self._scale) < 1e-3 * ownership.maxima(z / self._scale)
-        if not contracts.all():
-            raise singular_at(place)
+            size = step = ownership.maxima(z / self._scale)
+            self._set_up_solves += 2 * self._solves_per_column
+            while not (step < 1e-3 * size).all():
+                correction = self._elimination.solve(b - self._flat.apply(z))
+                z, last_step, step = z + correction, step, ownership.maxima(correction / self._scale)
+                self._set_up_solves += 2 * self._solves_per_column
+                if not (step < np.maximum(0.25 * last_step, 1e-3 * size)).all():
+                    raise singular_at(place)
         self._known_regular = True
-        self._set_up_solves += 4 * self._solves_per_column

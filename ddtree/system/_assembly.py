@@ -36,7 +36,9 @@ def flatten(ownership: Ownership, blocks: Mapping[int, BlockSolver], arcs: Seque
     x_start, y_start = ownership.x_start.tolist(), ownership.y_start.tolist()
     coupled = np.bincount(np.r_[tree.tails, tree.heads], np.tile(ownership.rows, 2), tree.vertex_count)
 
-    Bs, opaque, large = [], {}, {}
+    Bs = []
+    opaque: dict[int, BlockSolver] = {}
+    large: dict[int, BlockSolver] = {}
     for vertex, block in blocks.items():
         if isinstance(block, DenseBlock):
             Bs.append(_Placed(block.array, x_start[vertex], x_start[vertex]))

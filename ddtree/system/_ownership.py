@@ -87,6 +87,11 @@ class Ownership:
             return f"vertex {self.vertices[piece]}"
         return self.tree.arc_name(np.concatenate([self.arcs, self.ghost_arcs])[piece - len(self.vertices)])
 
+    def name_of_largest(self, owned: np.ndarray) -> str:
+        """The vertex or arc with the largest entry of a vector, or with a NaN. Collective."""
+        sizes = np.nan_to_num(np.abs(owned), nan=np.inf).max(axis=1)
+        return max(self.comm.allreduce([(sizes.max(), self.name_of(int(sizes.argmax())))] if len(sizes) else []))[1]
+
     def split(self, z: np.ndarray) -> tuple[list[Any], list[Any]]:
         """Views of an owned vector for each vertex and each arc, with None for those of other ranks."""
         starts = self._starts.tolist()

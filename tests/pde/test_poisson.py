@@ -88,8 +88,8 @@ def test_neumann_data_on_other_elements_and_mass_in_every_cell(cell, degree):
     arguments["neumann"] = {BOTTOM: lambda x: 0.5 + x[0]}
     solution = ddtree.MixedPoisson(domain, **arguments).solve()
     check(solution, reference)
-    cellwise = ufl.TestFunction(fem.functionspace(domain, ("DG", 0))) * ufl.dx
-    defect = fem.assemble_vector(fem.form((ufl.div(solution.sigma) + arguments["source"]) * cellwise))
+    cellwise = ufl.TestFunction(fem.functionspace(domain, ("DG", 0)))
+    defect = fem.assemble_vector(fem.form((ufl.div(solution.sigma) + arguments["source"]) * cellwise * ufl.dx))
     assert np.abs(defect.array).max() < 1e-12
 
 

@@ -1,0 +1,92 @@
+"""One contestant on one mesh, in a process of its own: its time, and the peak memory that it adds."""
+
+import ctypes
+import gc
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).parent.parent
+UNSTRUCTURED = {"triangles": ("plate.geo", 0.0041), "tetrahedra": ("block.geo", 0.0352)}  # script and mesh size
+
+
+class Measurement(NamedTuple):
+    cells: int
+    seconds: float
+    megabytes: float  # on the rank that needed most
+    integral_u: float
+
+
+def measure(contestant, mesh, ranks=1, threads=1):
+    """`mesh` is square:N, cube:N, triangles or tetrahedra."""
+    if mesh in UNSTRUCTURED and not mesh_file(mesh).exists():
+        script, size = UNSTRUCTURED[mesh]
+        mesh_file(mesh).parent.mkdir(exist_ok=True)
+        mesher = ["gmsh", "-3", "-bin", "-setnumber", "h", str(size), ROOT / "meshes" / script, "-o", mesh_file(mesh)]
+        subprocess.run(mesher, check=True, capture_output=True)
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    environment = os.environ | {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": str(threads)}
+    command = [*launcher, sys.executable, __file__, contestant, mesh]
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
+    return Measurement(*json.loads(done.stdout))
+
+
+def best(measurements):
+    """The least time, since noise only ever adds to it, with the most memory."""
+    return min(measurements, key=lambda m: m.seconds)._replace(megabytes=max(m.megabytes for m in measurements))
+
+
+def mesh_file(name):
+    return ROOT / "out" / f"benchmark-{name}.msh"
+
+
+def make_mesh(name):
+    from mpi4py import MPI
+
+    from dolfinx import mesh
+
+    import ddtree
+
+    if name in UNSTRUCTURED:
+        return ddtree.read_mesh(mesh_file(name)).mesh
+    kind, n = name.split(":")
+    if kind == "square":
+        return mesh.create_unit_square(MPI.COMM_WORLD, int(n), int(n))
+    return mesh.create_unit_cube(MPI.COMM_WORLD, int(n), int(n), int(n))
+
+
+def resident_megabytes(kind):
+    return int(re.search(rf"{kind}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def main(contestant, name):
+    from mpi4py import MPI
+
+    import ufl
+    from dolfinx import fem
+    from peers import CONTESTANTS
+
+    comm, solve = MPI.COMM_WORLD, CONTESTANTS[contestant]
+    solve(make_mesh("square:40" if name == "triangles" or name.startswith("square") else "cube:8"))  # loads the code
+    mesh = make_mesh(name)
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # memory that making the mesh has freed would be reused unseen
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = resident_megabytes("VmRSS")
+    comm.barrier()
+    start = time.perf_counter()
+    u, *_ = solve(mesh)
+    comm.barrier()
+    seconds, megabytes = time.perf_counter() - start, comm.allreduce(resident_megabytes("VmHWM") - before, MPI.MAX)
+    integral = comm.allreduce(fem.assemble_scalar(fem.form(u * ufl.dx)))
+    if comm.rank == 0:
+        print(json.dumps([mesh.topology.index_map(mesh.topology.dim).size_global, seconds, megabytes, integral]))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

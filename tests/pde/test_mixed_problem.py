@@ -1,0 +1,93 @@
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from ufl import div, dot, ds, dx
+
+import ddtree
+
+from monolithic import difference, flux_condition, mixed_space, shuffled_mesh, side, solve_monolithic
+from support import run_on_ranks
+
+
+def poisson_forms(W):
+    (sigma, u), (tau, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    return (dot(sigma, tau) + u * div(tau) + div(sigma) * v) * dx, -ufl.SpatialCoordinate(W.mesh)[0] * v * dx
+
+
+def users_forms():
+    """BDM, a reaction of either sign on marked regions, Robin data and a prescribed flux."""
+    for cell, degree in [("triangle", 1), ("triangle", 2), ("tetrahedron", 1)]:
+        domain = shuffled_mesh(cell, 8 if cell == "triangle" else 3)
+        W, dim = mixed_space(domain, degree, "BDM"), domain.topology.dim
+        (sigma, u), (tau, v), n = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.FacetNormal(domain)
+        cells = np.arange(len(domain.geometry.dofmaps[0]), dtype=np.int32)
+        regions = mesh.meshtags(domain, dim, cells, 1 + (mesh.compute_midpoints(domain, dim, cells)[:, 0] > 0.4))
+        marked = dx(domain=domain, subdomain_data=regions)
+        a = (dot(sigma, tau) + u * div(tau) + div(sigma) * v) * marked + 0.3 * dot(sigma, n) * dot(tau, n) * ds
+        a += -5 * u * v * marked(1) + 70 * u * v * marked(2)
+        L = -v * marked(2) + tau[0] * marked(1) + 2 * dot(tau, n) * ds
+        bcs = [flux_condition(W, side(1, 1), lambda x, dim=dim: 1 + x[:dim] ** 2)]
+        assert difference(ddtree.MixedProblem(a, L, bcs).solve().function, solve_monolithic(a, L, bcs)) < 1e-10
+
+    # Two fluxes that meet only each other, with a vector of potentials, so that every front is indefinite.
+    domain = shuffled_mesh("triangle", 12)
+    flux, potentials = basix.ufl.element("RT", "triangle", 1), basix.ufl.element("DG", "triangle", 0, shape=(2,))
+    W = fem.functionspace(domain, basix.ufl.mixed_element([potentials, flux, flux]))
+    (u, *sigma), (v, *tau) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = (dot(sigma[0], tau[1]) + dot(sigma[1], tau[0]) + u[0] * v[0] - u[1] * v[1]) * dx
+    a += sum(u[i] * div(tau[i]) + div(sigma[i]) * v[i] for i in range(2)) * dx
+    L = dot(ufl.SpatialCoordinate(domain), v) * dx
+    assert difference(ddtree.MixedProblem(a, L).solve().function, solve_monolithic(a, L)) < 1e-10
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_users_forms_give_the_monolithic_solution(ranks):
+    run_on_ranks(ranks, users_forms)
+
+
+def test_changes_to_either_side_or_to_the_mesh_are_seen():
+    W = mixed_space(shuffled_mesh("triangle", 6))
+    a, L = poisson_forms(W)
+    reaction, load = fem.Function(fem.functionspace(W.mesh, ("P", 1))), fem.Constant(W.mesh, 1.0)
+    a -= reaction * ufl.TrialFunctions(W)[1] * ufl.TestFunctions(W)[1] * dx
+    L += load * ufl.TestFunctions(W)[1] * dx
+    problem = ddtree.MixedProblem(a, L)
+    systems, analyses = [], []
+    for array in (np.zeros(1), load.value, reaction.x.array, W.mesh.geometry.x[:, 0]):
+        array += np.linspace(0.01, 0.02, array.size).reshape(array.shape)
+        assert difference(problem.solve().function, solve_monolithic(a, L)) < 1e-12
+        systems.append(problem.assemble()[0])
+        analyses.append(systems[-1].blocks[-1]._layout.analysis)
+    assert [system is systems[0] for system in systems] == [True, True, False, False]
+    assert all(analysis is analyses[0] for analysis in analyses)
+
+
+@pytest.mark.parametrize("depth", [0, 3])
+def test_a_pure_neumann_form_is_singular(depth):
+    W = mixed_space(shuffled_mesh("triangle", 20))
+    closed = flux_condition(W, lambda x: x[0] > -1, lambda x: 0 * x[:2])
+    with pytest.raises(ddtree.SingularSystemError):
+        ddtree.MixedProblem(*poisson_forms(W), [closed], ddtree.dissect(W.mesh, depth)).solve()
+
+
+def test_what_cannot_be_torn_is_refused_with_the_reason():
+    W = mixed_space(shuffled_mesh("triangle", 3))
+    (sigma, u), (tau, v), (a, L) = ufl.TrialFunctions(W), ufl.TestFunctions(W), poisson_forms(W)
+    elements = [basix.ufl.element("RT", "triangle", 1), basix.ufl.element("P", "triangle", 1)]
+    continuous = fem.functionspace(W.mesh, basix.ufl.mixed_element(elements))
+    V = fem.functionspace(W.mesh, ("RT", 1))
+    for arguments, message in [
+        ((a + ufl.jump(u) * ufl.jump(v) * ufl.dS, L), "interior facets"),
+        (((1e15 * dot(sigma, tau) - u * div(tau) + div(sigma) * v) * dx, L), "not symmetric between fields 0 and 1"),
+        ((a + sigma[0] * tau[1] * dx, L), "not symmetric within field 0"),
+        (poisson_forms(continuous), "continuity is H1"),
+        ((L, a), "a must be bilinear"),
+        (([[a]], L), "one UFL form"),
+        ((a, poisson_forms(continuous)[1]), "one space"),
+        ((a, L, [fem.dirichletbc(fem.Function(V), np.zeros(1, np.int32))]), "not on the space"),
+        ((a, L, (), ddtree.dissect(shuffled_mesh("triangle", 3))), "another mesh"),
+    ]:
+        with pytest.raises(ddtree.InputError, match=message):
+            ddtree.MixedProblem(*arguments)
