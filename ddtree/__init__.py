@@ -13,17 +13,31 @@ if TYPE_CHECKING:
     from ddtree._errors import DDTreeError as DDTreeError
     from ddtree._errors import InputError as InputError
     from ddtree._errors import SingularSystemError as SingularSystemError
+    from ddtree.algebraic._dispatch import factorize as factorize
+    from ddtree.algebraic._dispatch import solve as solve
+    from ddtree.algebraic._graph import GraphSystem as GraphSystem
+    from ddtree.algebraic._matrix import MatrixFactorization as MatrixFactorization
     from ddtree.meshing._data import MeshData as MeshData
     from ddtree.meshing._dissect import dissect as dissect
     from ddtree.meshing._dissection import Dissection as Dissection
     from ddtree.meshing._read import read_mesh as read_mesh
     from ddtree.pde._mixed_problem import MixedProblem as MixedProblem
     from ddtree.pde._poisson import MixedPoisson as MixedPoisson
+    from ddtree.preconditioners._multilevel import MultiLevel as MultiLevel
+    from ddtree.preconditioners._nested import Exact as Exact
+    from ddtree.preconditioners._nested import Hook as Hook
+    from ddtree.preconditioners._nested import NestedBlockDiagonal as NestedBlockDiagonal
+    from ddtree.preconditioners._nested import Recursive as Recursive
+    from ddtree.preconditioners._non_nested import BlockJacobi as BlockJacobi
+    from ddtree.preconditioners._non_nested import SchurDiagonal as SchurDiagonal
+    from ddtree.preconditioners._non_nested import SchurTriangular as SchurTriangular
     from ddtree.solvers._direct import Direct as Direct
+    from ddtree.solvers._direct import RecursiveDirect as RecursiveDirect
     from ddtree.solvers._interface import Result as Result
+    from ddtree.solvers._krylov import GMRES as GMRES
+    from ddtree.solvers._krylov import MINRES as MINRES
+    from ddtree.solvers._krylov import SchurCG as SchurCG
     from ddtree.solvers._solve import Factorization as Factorization
-    from ddtree.solvers._solve import factorize as factorize
-    from ddtree.solvers._solve import solve as solve
     from ddtree.system._blocks import BlockSolver as BlockSolver
     from ddtree.system._tree_system import Arc as Arc
     from ddtree.system._tree_system import TreeSystem as TreeSystem
@@ -31,15 +45,22 @@ if TYPE_CHECKING:
 # Names load on first use, so that `import ddtree` starts neither MPI, Numba nor DOLFINx.
 _EXPORTS = {
     "_errors": ["ConvergenceError", "DDTreeError", "InputError", "SingularSystemError"],
+    "algebraic._dispatch": ["factorize", "solve"],
+    "algebraic._graph": ["GraphSystem"],
+    "algebraic._matrix": ["MatrixFactorization"],
     "meshing._data": ["MeshData"],
     "meshing._dissect": ["dissect"],
     "meshing._dissection": ["Dissection"],
     "meshing._read": ["read_mesh"],
     "pde._mixed_problem": ["MixedProblem"],
     "pde._poisson": ["MixedPoisson"],
-    "solvers._direct": ["Direct"],
+    "preconditioners._multilevel": ["MultiLevel"],
+    "preconditioners._nested": ["Exact", "Hook", "NestedBlockDiagonal", "Recursive"],
+    "preconditioners._non_nested": ["BlockJacobi", "SchurDiagonal", "SchurTriangular"],
+    "solvers._direct": ["Direct", "RecursiveDirect"],
     "solvers._interface": ["Result"],
-    "solvers._solve": ["Factorization", "factorize", "solve"],
+    "solvers._krylov": ["GMRES", "MINRES", "SchurCG"],
+    "solvers._solve": ["Factorization"],
     "system._blocks": ["BlockSolver"],
     "system._tree_system": ["Arc", "TreeSystem"],
 }

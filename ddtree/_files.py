@@ -3,6 +3,7 @@
 import os
 import shutil
 import tempfile
+import traceback
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -44,6 +45,10 @@ def replacing(target: Path, comm: MPI.Comm = MPI.COMM_SELF) -> Iterator[Path]:
             # The main file goes last, after the files that it refers to.
             for written in sorted(folder.iterdir(), key=lambda file: file.name == target.name) if scratch else ():
                 written.replace(target.parent / written.name)
+    except BaseException as error:
+        for failure in (error, error.__cause__):  # DOLFINx's writers write once more when they are destroyed
+            traceback.clear_frames(getattr(failure, "__traceback__", None))
+        raise
     finally:
         if scratch:
             shutil.rmtree(scratch, ignore_errors=True)

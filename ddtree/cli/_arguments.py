@@ -8,6 +8,24 @@ from typing import Any, NoReturn
 import ddtree
 from ddtree._errors import InputError
 
+SOLVERS = {
+    "direct": "Direct",
+    "recursive-direct": "RecursiveDirect",
+    "gmres": "GMRES",
+    "minres": "MINRES",
+    "schur-cg": "SchurCG",
+}
+PRECONDITIONERS = {
+    "none": "",
+    "nested-block-diagonal": "NestedBlockDiagonal",
+    "hook": "Hook",
+    "recursive": "Recursive",
+    "exact": "Exact",
+    "schur-triangular": "SchurTriangular",
+    "schur-diagonal": "SchurDiagonal",
+    "block-jacobi": "BlockJacobi",
+    "multilevel": "MultiLevel",
+}
 _TAKE_FORMULAS = {"--source", "--conductivity", "--dirichlet", "--neumann"}
 _FORMULAS = "EXPR is arithmetic in x, y, z and pi, with functions such as sin, exp, sqrt, abs, min and max."
 
@@ -60,6 +78,7 @@ def _poisson(commands: Any) -> None:
     )
     problem.add_argument("--degree", type=int, choices=(1, 2, 3), default=1, help="default: 1, which is RT/P0")
     problem.add_argument("--facet-tags", metavar="FILE", help="a second file with the groups of facets")
+    _solver_options(parser)
     _output_options(parser, "u, sigma and the subdomains")
 
 
@@ -75,6 +94,19 @@ def _mesh_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--depth", type=at_least(0), metavar="N", help="levels of cuts; default: 3")
     group.add_argument("--children", type=at_least(2), default=2, metavar="N", help="pieces per cut; default: 2")
     group.add_argument("--by", choices=("auto", "coordinate", "graph"), default="auto", help="default: auto")
+
+
+def _solver_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("solver")
+    group.add_argument("--solver", choices=SOLVERS, help="default: direct, or gmres if a preconditioner is named")
+    group.add_argument(
+        "--preconditioner", choices=PRECONDITIONERS, help="default: multilevel; schur-diagonal for minres"
+    )
+    group.add_argument("--cycle", choices=("V", "W", "F"), help="of multilevel; default: V")
+    group.add_argument("--levels", choices=("top-down", "bottom-up", "even-odd"), help="default: top-down")
+    group.add_argument("--smoother", choices=("super-node", "block-diagonal"), help="default: super-node")
+    group.add_argument("--rtol", type=positive, metavar="R", help="of an iterative solver; default: 1e-8")
+    group.add_argument("--max-iterations", type=at_least(1), metavar="N", help="default: 100")
 
 
 def _output_options(parser: argparse.ArgumentParser, what: str, formats: str = ".xdmf, .vtu, .vtk or .pvd") -> None:

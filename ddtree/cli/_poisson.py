@@ -10,13 +10,14 @@ from ddtree._errors import InputError
 from ddtree.cli._formula import parse_formula
 from ddtree.cli._mesh import load_and_dissect
 from ddtree.cli._report import Report
+from ddtree.cli._solver import solver_of
 from ddtree.meshing._data import MeshData
 from ddtree.pde._forms import integrate
 from ddtree.pde._poisson import MixedPoisson
 
 
 def run(arguments: Namespace) -> Report:
-    report = Report()
+    report, (solver, method) = Report(), solver_of(arguments)
     data, dissection = load_and_dissect(arguments, report)
     problem = MixedPoisson(
         data,
@@ -28,8 +29,8 @@ def run(arguments: Namespace) -> Report:
         degree=arguments.degree,
         dissection=dissection,
     )
-    solution = problem.solve()
-    report.add_solve(problem._mixed._operator.system, solution.result, "direct")
+    solution = problem.solve(solver)
+    report.add_solve(problem._mixed._operator.system, solution.result, method)
 
     integral = integrate(solution.u * ufl.dx, data.mesh)
     report.add("integral of u", f"{integral:.12g}", integral_u=integral)

@@ -74,7 +74,7 @@ class Stage:
         # A multiplier whose tail keeps its x couples to its siblings only through that x. It can go with its head,
         # which keeps the front of a vertex with many children small.
         keeps_x = np.zeros(tree.vertex_count, bool)
-        keeps_x[explicit] = True
+        keeps_x[explicit] = ownership.sizes[explicit] > 0
         keeps_x[slot_vertex[self._aliases.x]] = False
         tail_node, head_node = node_of[tree.tails[y_arc]], node_of[tree.heads[y_arc]]
         y_node = np.where((tail_node < 0) | (keeps_x[tree.tails[y_arc]] & (head_node >= 0)), head_node, tail_node)

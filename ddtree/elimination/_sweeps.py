@@ -30,6 +30,7 @@ class Elimination:
     def __init__(self, flat: FlatSystem, previous: "Elimination | None" = None) -> None:
         self._flat, ownership = flat, flat.ownership
         scale = flat.scale
+        self.block_solves = 2 * int(ownership.rows.sum())  # each row of an arc meets two blocks
         blocks = flat.opaque | flat.large
         with collective(ownership.comm), blas_threads():
             if previous is not None:
@@ -51,6 +52,7 @@ class Elimination:
         """The owned part of the solution, for the owned part of a right-hand side."""
         flat, ownership = self._flat, self._flat.ownership
         z = np.empty_like(b)
+        self.block_solves += 2 * b.shape[1] * ownership.tree.vertex_count
 
         def reduce(vertex: int) -> tuple[np.ndarray, Any]:
             return self._condensed[vertex].reduce(b[ownership.x_slice(vertex)])
@@ -77,13 +79,13 @@ class Elimination:
             map_in_threads(recover, vertices, flat.is_thread_safe)
         return z
 
-    def doubt(self) -> str | None:
+    def doubt(self, below: float = _DOUBTFUL_PIVOTS) -> str | None:
         """The vertex or arc of a pivot that may be mere rounding, if there is one. Collective."""
         comm = self._flat.ownership.comm
         largest = comm.allreduce(max([1.0, *(pivots.largest for _, pivots in self._pivots)]), MPI.MAX)
         doubts = [(0.0, f"vertex {vertex}") for vertex, condensed in self._condensed.items() if condensed.doubtful]
         for stage, pivots in self._pivots:
-            if not pivots.smallest > _DOUBTFUL_PIVOTS * largest:
+            if not pivots.smallest > below * largest:
                 doubts.append((pivots.smallest, stage.name_of(self._flat, pivots.weakest)))
         doubts = comm.allreduce(doubts)
         return min(doubts)[1] if doubts else None

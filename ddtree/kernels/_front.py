@@ -40,7 +40,7 @@ def factor_definite(F: np.ndarray, p: int, may_delay: bool, packed: np.ndarray) 
             F[uintp(j), uintp(j) + i] *= sign
         at += m - j
 
-    succeeded = _cholesky_by_loops(F, p) if m <= _SMALL else _cholesky_by_lapack(F, 0, p)
+    succeeded = _cholesky_by_loops(F, p) if m <= _SMALL else _cholesky_by_lapack(F, p)
     if succeeded and may_delay:
         succeeded = _growth_is_bounded(F, p)
     at = 0
@@ -100,7 +100,7 @@ def _cholesky_by_loops(F: np.ndarray, p: int) -> bool:
 
 
 @kernel
-def _cholesky_by_lapack(F: np.ndarray, first: int, p: int) -> bool:
+def _cholesky_by_lapack(F: np.ndarray, p: int) -> bool:
     m, base = len(F), address_of(F)
     if not potrf(p, base, m):
         return False

@@ -51,27 +51,34 @@ def factor(
     structure: Structure, elements: Elements, rows: Rows, may_delay: bool
 ) -> tuple[Factors, dict[int, Remainder]]:
     """Eliminate the nodes' variables, and return the factors with the remainder of each root that has a border."""
+    factors, stack, zero_column = factor_forest(structure, elements, rows, may_delay)
+    if zero_column >= 0:
+        raise ZeroColumnError(zero_column)
+    remainders, at = {}, 0
+    for root in np.flatnonzero((structure.parent < 0) & (np.diff(structure.border_start) > 0)).tolist():
+        delayed = factors.summed[factors.summed_start[root] + factors.eliminated[root] : factors.summed_start[root + 1]]
+        variables = np.concatenate(
+            [delayed, structure.border[structure.border_start[root] : structure.border_start[root + 1]]]
+        )
+        size = len(variables) * (len(variables) + 1) // 2
+        remainders[root] = Remainder(variables, len(delayed), stack[at : at + size])
+        at += size
+    return factors, remainders
+
+
+def factor_forest(
+    structure: Structure, elements: Elements, rows: Rows, may_delay: bool
+) -> tuple[Factors, np.ndarray, int]:
+    """The factors, the roots' packed remainders end to end, and a variable whose column vanished, or -1.
+
+    Such a column ends the work, except at a root with `may_delay` off: that front is just left without pivots.
+    """
     entries, stack_size, order = storage_need(structure)
     # NumPy asks for huge pages and Numba does not, and pages that are never touched cost nothing.
     slack = 2 if may_delay else 1
     workspace = np.empty(slack * entries), np.empty(slack * stack_size), np.empty(slack * order * order)
     *arrays, stack, zero_column = _factor(structure, elements, rows, may_delay, *workspace)
-    if zero_column >= 0:
-        raise ZeroColumnError(zero_column)
-    factors = Factors(structure, *arrays)
-
-    remainders, at = {}, 0
-    for root in np.flatnonzero((structure.parent < 0) & (np.diff(structure.border_start) > 0)).tolist():
-        delayed = factors.summed[factors.summed_start[root] + factors.eliminated[root] : factors.summed_start[root + 1]]
-        border = structure.border[structure.border_start[root] : structure.border_start[root + 1]]
-        size = _triangle(len(delayed) + len(border))
-        remainders[root] = Remainder(np.concatenate([delayed, border]), len(delayed), stack[at : at + size])
-        at += size
-    return factors, remainders
-
-
-def _triangle(order: int) -> int:
-    return order * (order + 1) // 2
+    return Factors(structure, *arrays), stack, zero_column
 
 
 @kernel
@@ -166,9 +173,11 @@ def _factor(
             W = panel[: (PANEL + 1) * m].reshape(PANEL + 1, m)
             k = factor_pivoted(F, p, may_delay, packed, couplings[here:], summed[here:], W)
             if k == SINGULAR or (k < p and (m == p or not may_delay)):
-                zero_column = summed[here + max(k, 0)]
-                break
+                zero_column, k = summed[here + max(k, 0)], 0
+                if may_delay or parent[node] >= 0:
+                    break
         eliminated[node], value_start[node + 1] = k, value_start[node] + trapezoid(m, k)
+        k = k if may_delay else p
 
         waiting[bottom], top = node, bottom + 1
         waiting_at[top] = waiting_at[bottom] + trapezoid(m - k, m - k)
@@ -238,14 +247,18 @@ def _push(F: np.ndarray, k: int, is_root: bool, stack: np.ndarray, at: int) -> N
 
 def pivots_of(factors: Factors) -> Pivots:
     """The signs and the range of the eigenvalues of D."""
-    return Pivots(*_survey(factors))
+    negative, smallest, largest, weakest = pivots_by_node(factors)
+    node, negatives = np.argmin(smallest), int(negative.sum())
+    return Pivots(int(factors.eliminated.sum()) - negatives, negatives, smallest[node], largest.max(), weakest[node])
 
 
 @kernel
-def _survey(factors: Factors) -> tuple[int, int, float, float, int]:
-    positive, smallest, largest, weakest = 0, np.inf, 0.0, -1
-    border_start = factors.structure.border_start
-    for node in range(len(factors.eliminated)):
+def pivots_by_node(factors: Factors) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For each node, the last four fields of `Pivots`."""
+    nodes, border_start = len(factors.eliminated), factors.structure.border_start
+    negative, weakest = np.zeros(nodes, np.int64), np.zeros(nodes, np.int64)
+    smallest, largest = np.full(nodes, np.inf), np.zeros(nodes)
+    for node in range(nodes):
         here, at, j = factors.summed_start[node], factors.value_start[node], 0
         m = factors.summed_start[node + 1] - here + border_start[node + 1] - border_start[node]
         while j < factors.eliminated[node]:
@@ -255,11 +268,28 @@ def _survey(factors: Factors) -> tuple[int, int, float, float, int]:
                 d, size = factors.values[at + m - j], 2
                 dominant = 0.5 * (a + d) + np.copysign(np.sqrt(0.25 * (a - d) ** 2 + b * b), a + d)
                 weak, strong = 1 / dominant, dominant / (a * d - b * b)
-                positive += strong > 0
-            positive += weak > 0
-            largest = max(largest, abs(strong))
-            if abs(weak) < smallest:
-                smallest, weakest = abs(weak), factors.summed[here + j]
+                negative[node] += strong < 0
+            negative[node] += weak < 0
+            largest[node] = max(largest[node], abs(strong))
+            if abs(weak) < smallest[node]:
+                smallest[node], weakest[node] = abs(weak), factors.summed[here + j]
             at += trapezoid(m - j, size)
             j += size
-    return positive, factors.eliminated.sum() - positive, smallest, largest, weakest
+    return negative, smallest, largest, weakest
+
+
+@kernel
+def remainder_entries(structure: Structure, stack: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The values, rows and columns of both triangles of the remainders, where every node is a root."""
+    total = 2 * len(stack) - len(structure.border)
+    values, rows, columns = np.empty(total), np.empty(total, np.int32), np.empty(total, np.int32)
+    count = at = 0
+    for node in range(len(structure.parent)):
+        border = structure.border[structure.border_start[node] : structure.border_start[node + 1]]
+        for i in range(len(border)):
+            for j in range(len(border)):
+                values[count] = stack[at + max(i, j) * (max(i, j) + 1) // 2 + min(i, j)]
+                rows[count], columns[count] = border[i], border[j]
+                count += 1
+        at += trapezoid(len(border), len(border))
+    return values, rows, columns

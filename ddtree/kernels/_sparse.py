@@ -1,4 +1,4 @@
-"""Equilibration of sparse symmetric matrices."""
+"""Passes over the rows of sparse matrices: equilibration, and products with some rows only."""
 
 from collections.abc import Callable
 
@@ -52,3 +52,18 @@ def _rescale(scale: np.ndarray, maxima: np.ndarray) -> bool:
             scale[row] *= 2.0 ** np.rint(-0.5 * np.log2(maxima[row]))
             changed = True
     return changed
+
+
+@kernel
+def multiply_rows(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, rows: np.ndarray, z: np.ndarray
+) -> np.ndarray:
+    """The matrix times z (columns of the matrix, vectors), with zeros in all but the given rows."""
+    product = np.zeros((len(indptr) - 1, z.shape[1]))
+    for row in rows:
+        for k in range(z.shape[1]):
+            total = 0.0
+            for at in range(uintp(indptr[row]), uintp(indptr[row + 1])):
+                total += data[at] * z[uintp(indices[at]), k]
+            product[row, k] = total
+    return product

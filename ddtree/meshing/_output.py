@@ -48,14 +48,9 @@ def write_cell_fields(
     fields = {name: np.pad(v, ((0, 0), (0, 3 - v.shape[1]))) if v.ndim == 2 else v for name, v in fields.items()}
     with replacing(target, mesh.comm) as scratch:
         if suffix == ".xdmf":
-            with io.XDMFFile(mesh.comm, scratch, "w") as file:
-                file.write_mesh(mesh)
-                for name, values in fields.items():
-                    file.write_function(_as_function(mesh, name, values))
+            _write_xdmf(scratch, mesh, fields)
         elif suffix == ".pvd":
-            functions = {name: _as_function(mesh, name, values) for name, values in fields.items()}
-            with io.VTKFile(mesh.comm, scratch, "w") as file:
-                file.write_function(list((functions | _discontinuous(whole)).values()))
+            _write_pieces(scratch, mesh, fields, whole)
         else:
             _write_one_piece(scratch, mesh, fields)
 
@@ -83,6 +78,19 @@ def _as_function(mesh: Mesh, name: str, values: np.ndarray) -> fem.Function:
     function.x.array.reshape(-1, *values.shape[1:])[function.function_space.dofmap.list[: len(values), 0]] = values
     function.x.scatter_forward()
     return function
+
+
+def _write_xdmf(path: Path, mesh: Mesh, fields: Mapping[str, np.ndarray]) -> None:
+    with io.XDMFFile(mesh.comm, path, "w") as file:
+        file.write_mesh(mesh)
+        for name, values in fields.items():
+            file.write_function(_as_function(mesh, name, values))
+
+
+def _write_pieces(path: Path, mesh: Mesh, fields: Mapping[str, np.ndarray], whole: Sequence[fem.Function]) -> None:
+    functions = {name: _as_function(mesh, name, values) for name, values in fields.items()} | _discontinuous(whole)
+    with io.VTKFile(mesh.comm, path, "w") as file:
+        file.write_function(list(functions.values()))
 
 
 def _discontinuous(functions: Sequence[fem.Function]) -> dict[str, fem.Function]:

@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ddtree.elimination._sweeps import Elimination
 from ddtree.system._flat import FlatSystem
 
 
@@ -37,12 +39,16 @@ class Outcome(NamedTuple):
 class Prepared(ABC):
     """A solver that has been set up for one system. Every method is collective."""
 
+    def __init__(self, flat: FlatSystem) -> None:
+        self.flat = flat
+
     @abstractmethod
     def solve(self, b: np.ndarray) -> Outcome: ...
 
-    @property
-    @abstractmethod
-    def inertia(self) -> tuple[int, int, int]: ...
+    @cached_property
+    def inertia(self) -> tuple[int, int, int]:
+        """A solver that has no pivots to count borrows those of an elimination."""
+        return Elimination(self.flat).inertia
 
 
 class Solver(ABC):

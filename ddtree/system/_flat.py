@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -13,6 +14,15 @@ from ddtree._threads import map_in_threads
 from ddtree.kernels._sparse import equilibrate
 from ddtree.system._blocks import BlockSolver
 from ddtree.system._ownership import Ownership
+
+
+class Parts(NamedTuple):
+    """The pieces of K, on the owned x and on the local y."""
+
+    B: sparse.csr_array
+    C_out: sparse.csr_array
+    C_in: sparse.csr_array
+    D: sparse.csr_array
 
 
 @dataclass(eq=False)
@@ -36,6 +46,17 @@ class FlatSystem:
         with collective(ownership.comm):
             map_in_threads(add_block, list(self.opaque), allowed=self.is_thread_safe)
         return ownership.without_ghosts(product)
+
+    @cached_property
+    def parts(self) -> "Parts":
+        ownership = self.ownership
+        x, y = slice(ownership.x_count), slice(ownership.x_count, None)
+        C = self.K[y, x].tocoo()
+        leaves_x = ownership.tree.tails[ownership.arc_of_y[C.row]] == ownership.vertex_of_x[C.col]
+        C_out, minus_C_in = (
+            sparse.csr_array((C.data[own], (C.row[own], C.col[own])), C.shape) for own in (leaves_x, ~leaves_x)
+        )
+        return Parts(self.K[x, x], C_out, -minus_C_in, -self.K[y, y])
 
     def coupling(self, vertex: int) -> sparse.csr_array:
         """[-C_in; C_out ...] of an owned vertex, with its arcs in the order of `Tree.arcs_at`."""

@@ -6,6 +6,7 @@ functions take and return just the owned part.
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -73,6 +74,24 @@ class Ownership:
 
     def y_indices(self, arcs: np.ndarray) -> np.ndarray:
         return ranges(self.y_start[arcs], self.rows[arcs])
+
+    @cached_property
+    def vertex_of_x(self) -> np.ndarray:
+        return np.repeat(self.vertices, self.sizes[self.vertices])
+
+    @cached_property
+    def arc_of_y(self) -> np.ndarray:
+        """Ghosts included."""
+        arcs = np.concatenate([self.arcs, self.ghost_arcs])
+        return np.repeat(arcs, self.rows[arcs])
+
+    def multipliers(self, arcs: np.ndarray) -> np.ndarray:
+        """Like `y_indices`, for a vector that holds only y."""
+        return self.y_indices(arcs) - self.x_count
+
+    def anywhere(self, count: int, marked: np.ndarray) -> np.ndarray:
+        """A mask of `count` vertices or arcs, from the numbers that each rank marks. Collective."""
+        return self.comm.allreduce(np.bincount(marked, minlength=count)) > 0
 
     def global_indices(self) -> np.ndarray:
         """The row of `TreeSystem.matrix()` for each local unknown."""

@@ -169,3 +169,33 @@ def test_importing_and_asking_for_help_load_nothing_heavy():
     code = "import sys, atexit; from ddtree.cli._main import main\n"
     code += "atexit.register(lambda: print({'numpy', 'mpi4py', 'rich'} & sys.modules.keys())); main(['poisson', '-h'])"
     assert run("python", "-c", code).stdout.endswith("set()\n")
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "--solver recursive-direct",
+        "--solver schur-cg --cycle F",
+        "--levels even-odd --smoother block-diagonal",
+        *(
+            f"--preconditioner {name}"
+            for name in ("hook", "recursive", "exact", "schur-triangular", "schur-diagonal", "block-jacobi")
+        ),
+    ],
+)
+def test_every_solver_finds_the_same_integral(facts, words):
+    found = facts("poisson", "square:16", "--source", "1", *words.split(), "--rtol", "1e-10")
+    assert found["integral_u"] == pytest.approx(facts("poisson", "square:16", "--source", "1")["integral_u"], rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("words", "status"),
+    [
+        ("--solver gmres --preconditioner none --max-iterations 5", 3),
+        ("--preconditioner nested-block-diagonal", 2),
+        ("--solver minres", 2),
+        ("--solver direct --cycle W", 2),
+    ],
+)
+def test_exit_status_of_solvers_that_cannot_do_it(words, status):
+    assert main(["poisson", "square:8", "--source", "1", *words.split()]) == status

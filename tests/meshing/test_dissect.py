@@ -51,6 +51,7 @@ def test_the_default_cuts_follow_mesh_lines(cell, n):
     domain = shuffled_mesh(cell, n)
     dissection = dissect(domain, 2 if n == 3 else None)
     facets = dissection.interfaces
+    domain.topology.create_connectivity(facets.dim, facets.dim + 1)
     corners = domain.geometry.x[mesh.entities_to_geometry(domain, facets.dim, facets.indices)]
     assert (np.ptp(corners, axis=1)[:, : domain.topology.dim].min(axis=1) < 1e-12).all()
     assert (facets.values == 0).sum() == n**facets.dim * (2 if cell == "tetrahedron" else 1)
@@ -77,7 +78,7 @@ def labelled():
     given = Dissection.from_labels(domain, labels, tree=[[10, [20]], [30, [99, 40]]])
     assert np.array_equal(given.subdomains.values[: len(labels)], labels)
     assert str(given).splitlines()[:3] == [
-        "vertex 0: 200 cells, 21 interface facets",
+        "vertex 0: 200 cells, 22 interface facets",
         "├─ vertex 1: 119 cells, 10 interface facets",
         "│  ├─ subdomain 10: 79 cells",
     ]

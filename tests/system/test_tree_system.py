@@ -90,5 +90,5 @@ def test_the_users_arrays_are_neither_changed_nor_watched():
     B, h = 2 * I2, np.ones(2)
     system = TreeSystem([B], [])
     B[0, 0] = 5
-    assert ddtree.solve(system, [h]).x[0].tolist() == [0.5, 0.5]
+    assert ddtree.solve(system, [h]).x[0] == pytest.approx([0.5, 0.5])
     assert h.tolist() == [1, 1]

@@ -1,0 +1,1 @@
+"""Nested, non-nested and multi-level preconditioners."""

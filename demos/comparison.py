@@ -1,0 +1,58 @@
+"""The paper's line-up of preconditioners, which the demos of its experiments share."""
+
+from pathlib import Path
+
+import ddtree
+from ddtree.plot._convergence import draw_convergence
+
+ALL_KINDS = {
+    "none": None,
+    "nested block-diagonal": ddtree.NestedBlockDiagonal(),
+    "hook": ddtree.Hook(),
+    "recursive": ddtree.Recursive(),
+    "exact": ddtree.Exact(),
+    "block Jacobi": ddtree.BlockJacobi(),
+    "multi-level": ddtree.MultiLevel(),
+}
+VARIANTS = {
+    "V": {"cycle": "V"},
+    "W": {"cycle": "W"},
+    "F": {"cycle": "F"},
+    "bottom-up": {"levels": "bottom-up"},
+    "even-odd": {"levels": "even-odd"},
+}
+MULTI_LEVEL = {
+    f"{name}, {smoother}": ddtree.MultiLevel(**options, smoother=smoother)
+    for name, options in VARIANTS.items()
+    for smoother in ("block-diagonal", "super-node")
+}
+
+
+def compare(system, h, f, path, homotopy=None, skip=()):
+    """Run GMRES with each preconditioner but those in `skip`, print the counts, and draw the residuals.
+
+    The nested block-diagonal one has to invert D, so it runs on `homotopy`, another (system, h, f), if there is one.
+    Returns the results by label.
+    """
+    say = print if system.comm.rank == 0 else lambda *_: None
+    say(f"{system}\n{'':28}{'iterations':>10}{'block solves':>14}{'residual':>10}")
+    results = {}
+    for label, preconditioner in (ALL_KINDS | MULTI_LEVEL).items():
+        if label in skip:
+            continue
+        problem = homotopy if homotopy and label == "nested block-diagonal" else (system, h, f)
+        try:
+            results[label] = result = ddtree.solve(*problem, solver=ddtree.GMRES(preconditioner))
+        except ddtree.ConvergenceError as error:
+            results[label] = result = error.result
+        except ddtree.InputError as error:
+            say(f"{label:28}{error}")
+            continue
+        say(f"{label:28}{result.iterations:10}{result.block_solves:14,}{result.residual:10.0e}")
+
+    if system.comm.rank == 0:
+        panels = {"All kinds": ALL_KINDS, "Multi-level": MULTI_LEVEL}
+        curves = {title: {k: results[k].residuals for k in kinds if k in results} for title, kinds in panels.items()}
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        draw_convergence(curves).savefig(path)
+    return results
