@@ -47,6 +47,8 @@ def as_block(value: Any, vertex: int) -> BlockSolver:
     name = f"vertex {vertex}: the block"
     if isinstance(value, BlockSolver) and type(value).__module__.startswith("ddtree."):
         return value
+    if hasattr(value, "_as_block"):  # a factorisation, which this layer cannot import
+        return value._as_block()
     if hasattr(value, "solve"):
         missing = [needed for needed in ("shape", "apply") if not hasattr(value, needed)]
         if missing:

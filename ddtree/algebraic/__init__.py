@@ -1,0 +1,1 @@
+"""Problems that are given as matrices: QPs, cyclic couplings and sparse matrices."""

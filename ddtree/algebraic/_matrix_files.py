@@ -1,0 +1,173 @@
+"""Matrices and right-hand sides from files: Matrix Market, NumPy and plain text. Nothing is ever unpickled."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ddtree._errors import InputError
+from ddtree.system._checks import Matrix, as_real
+
+_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.decompress, b"BZh": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_BANNER = re.compile(r"\s*%+\s*MatrixMarket([^\n]*)", re.IGNORECASE)
+_DATA_LINE = re.compile(r"^[^\S\n]*([^%#\s][^\n%#]*)", re.MULTILINE)
+
+
+def read_matrix(path: str | os.PathLike[str]) -> Matrix:
+    """The matrix or the columns in a file, whose format and compression are told by its content."""
+    try:
+        content = Path(path).read_bytes()
+        for magic, decompress in _DECOMPRESSORS.items():
+            if content.startswith(magic):
+                content = decompress(content)
+        matrix = _from_numpy(content) if content.startswith((b"PK", b"\x93NUMPY")) else _from_text(_decoded(content))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+    except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise InputError(f"cannot read {path}: it is damaged or cut short ({error})") from None
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"cannot read {path}: {error}") from None
+    return matrix
+
+
+def _from_numpy(content: bytes) -> Matrix:
+    try:
+        loaded = np.load(io.BytesIO(content), allow_pickle=False)
+        arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+    except ValueError as error:
+        if "pickle" not in str(error):
+            raise
+        raise ValueError("it holds pickled objects, which are unsafe to load; use scipy.sparse.save_npz") from None
+    if "format" in arrays:
+        try:
+            matrix = sparse.load_npz(io.BytesIO(content))
+        except (KeyError, NotImplementedError, TypeError, AttributeError) as error:
+            raise ValueError(f"it is not what scipy.sparse.save_npz writes: {error}") from None
+        if hasattr(matrix, "check_format"):
+            matrix.check_format()  # an index out of range would crash compiled code
+        as_real(matrix.data, "its matrix")
+        return sparse.csr_array(matrix.reshape(matrix.shape[0], -1) if matrix.ndim == 1 else matrix, dtype=float)
+    if len(arrays) != 1:
+        raise ValueError(f"it holds the arrays {sorted(arrays)}; save one, or use scipy.sparse.save_npz")
+    return as_real(arrays.popitem()[1], "its array")
+
+
+def _decoded(content: bytes) -> str:
+    """Only comments can hold anything but ASCII, so the code page does not matter."""
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
+    text = content.decode(encoding, errors="replace")
+    if "\0" in text or text.startswith("MATLAB"):
+        raise ValueError("it is not a Matrix Market, .npz, .npy or text file; convert it with scipy.io.mmwrite")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _from_text(text: str) -> Matrix:
+    banner = _BANNER.match(text)
+    if banner is None:
+        table = _table(text, 0)
+        if table.size == 0:
+            raise ValueError("it holds no numbers")
+        return table
+    words = banner[1].lower().split()
+    if len(words) != 4 or words[0] != "matrix" or words[1] not in ("coordinate", "array"):
+        raise ValueError("its first line must be like '%%MatrixMarket matrix coordinate real symmetric'")
+    _, layout, field, symmetry = words
+    if field not in ("real", "double", "integer", "unsigned-integer", "pattern"):
+        raise ValueError(f"its entries are {field}; only real systems are supported")
+    if symmetry not in ("general", "symmetric", "hermitian"):
+        raise ValueError(f"it is {symmetry}; only symmetric systems are supported")
+
+    line, wanted = _DATA_LINE.search(text), ("rows", "columns", "entries")[: 2 + (layout == "coordinate")]
+    if line is None or len(line[1].split()) != len(wanted) or not all(map(str.isdecimal, line[1].split())):
+        raise ValueError(f"the first line after the comments must give the numbers of {', '.join(wanted)}")
+    rows, columns, *count = map(int, line[1].split())
+    if symmetry != "general" and rows != columns:
+        raise ValueError(f"it is declared {symmetry} but is {rows} by {columns}")
+    table = _table(text, line.end())
+    if layout == "array":
+        return _from_array(table.ravel(), (rows, columns), symmetry != "general")
+    return _from_coordinates(table, (rows, columns), count[0], field == "pattern", symmetry != "general")
+
+
+def _table(text: str, start: int) -> np.ndarray:
+    """The numbers from `start` on, a row for each line."""
+    if not _DATA_LINE.search(text, start):
+        return np.empty((0, 0))
+    body = text[start:].replace("#", "%").replace("D", "e").replace("d", "e")  # Fortran writes 1.5D+02
+    try:
+        return np.loadtxt(io.StringIO(body), comments="%", ndmin=2)
+    except ValueError as error:
+        raise ValueError(_first_fault(text, start) or error) from None
+
+
+def _first_fault(text: str, start: int) -> str | None:
+    width = None
+    for line in _DATA_LINE.finditer(text, start):
+        words = line[1].split()
+        width, fault = width or len(words), None
+        if len(words) != width:
+            fault = f"has {len(words)} numbers, but those before it have {width}"
+        for word in words:
+            try:
+                float(word.lower().replace("d", "e"))
+            except ValueError:
+                fault = f"has {word[:30]!r}, which is not a number; use decimal points, and spaces between numbers"
+        if fault:
+            return f"line {text.count('\n', 0, line.start(1)) + 1} {fault}"
+    return None
+
+
+def _from_array(values: np.ndarray, shape: tuple[int, int], is_symmetric: bool) -> np.ndarray:
+    expected = shape[0] * (shape[0] + 1) // 2 if is_symmetric else shape[0] * shape[1]
+    if len(values) != expected:
+        raise ValueError(f"it announces {expected:,} values but holds {len(values):,}")
+    if not is_symmetric:
+        return values.reshape(shape, order="F")
+    matrix, upper = np.empty(shape), np.triu_indices(shape[0])
+    matrix[upper] = matrix.T[upper] = values
+    return matrix
+
+
+def _from_coordinates(
+    table: np.ndarray, shape: tuple[int, int], count: int, is_pattern: bool, is_symmetric: bool
+) -> sparse.csr_array:
+    width = 2 if is_pattern else 3
+    if len(table) != count:
+        raise ValueError(f"it announces {count:,} entries but holds {len(table):,}")
+    if count and table.shape[1] != width:
+        raise ValueError(f"each entry needs {width} numbers, but has {table.shape[1]}")
+    if max(shape) >= 2**31:
+        raise ValueError(f"it is {shape[0]:,} by {shape[1]:,}, which is too large")
+    table = table.reshape(count, width)
+    places = table[:, :2]
+    for at in np.flatnonzero(~((places >= 1) & (places <= shape) & (places == np.rint(places))).all(axis=1))[:1]:
+        place = f"entry {at + 1} is at ({places[at, 0]:.12g}, {places[at, 1]:.12g})"
+        raise ValueError(f"{place}, outside the {shape[0]} by {shape[1]} matrix; rows and columns count from 1")
+    i, j = places.T.astype(np.int32) - 1
+    matrix = sparse.csr_array((np.ones(count) if is_pattern else table[:, 2], (i, j)), shape)
+    if not is_symmetric:
+        return matrix
+
+    # Some programs write both triangles under this banner. Mirroring those would double them.
+    lower, upper = sparse.tril(matrix, -1, "csr"), sparse.triu(matrix, 1, "csr")
+    if lower.nnz and upper.nnz and (lower != 0).multiply(upper.T != 0).nnz:
+        if (lower != upper.T).nnz:
+            raise ValueError("it is declared symmetric, but holds two triangles that differ; keep only the lower one")
+        return matrix
+    return sparse.csr_array(matrix + lower.T + upper.T)

@@ -1,0 +1,37 @@
+"""A binary tree over the nodes of a graph, built from the leaves up."""
+
+import numpy as np
+from scipy import sparse
+
+from ddtree.kernels._matching import match
+
+
+def pair_up(count: int, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
+    """The parents in a tree of logarithmic depth whose leaves are the nodes. A parent's number is above its children's.
+
+    Each round pairs the parts that share the most of their edges, which keeps the cuts around them short.
+    """
+    parent, parts, added = np.full(max(2 * count - 1, 2), -1), np.arange(count), count
+    parent[0], weights = count, np.ones(len(tails))  # a lone node gets a parent too
+    while len(parts) > 1:
+        low, high, is_cut = np.minimum(tails, heads), np.maximum(tails, heads), tails != heads
+        edges = sparse.csr_array((weights[is_cut], (low[is_cut], high[is_cut])), (len(parts),) * 2).tocoo()
+        tails, heads, weights = edges.row.astype(int), edges.col.astype(int), edges.data
+        cut = np.bincount(np.r_[tails, heads], np.tile(weights, 2), len(parts))
+        best_first = np.argsort((cut[tails] + cut[heads]) / weights, kind="stable")
+        partner, own = match(len(parts), tails[best_first], heads[best_first]), np.arange(len(parts))
+
+        leads, is_paired = partner >= own, partner != own
+        new = (np.cumsum(leads) - 1)[np.minimum(partner, own)]
+        joined = np.where(is_paired, added + np.cumsum(leads & is_paired) - 1, parts)[leads]
+        parent[parts[is_paired]] = joined[new[is_paired]]
+        parts, added, tails, heads = joined, added + is_paired.sum() // 2, new[tails], new[heads]
+    return parent
+
+
+def common_ancestors(parent: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """The lowest vertex that is above both of each two leaves, in a tree from `pair_up`."""
+    u, v = parent[u], parent[v]
+    while (u != v).any():
+        u, v = np.where(u < v, parent[u], u), np.where(v < u, parent[v], v)
+    return u
