@@ -13,9 +13,10 @@ from scipy import sparse
 from ddtree._arrays import offsets, ranges
 from ddtree._errors import InputError
 from ddtree._mpi import collective
-from ddtree.algebraic._nesting import NamedOwnership, NestedSystem, Nesting
+from ddtree.algebraic._nesting import NamedOwnership, NestedSystem, Nesting, with_carriers
 from ddtree.algebraic._through_tree import Embedding, ThroughTree
 from ddtree.partition._pairing import common_ancestors, pair_up
+from ddtree.solvers._direct import Direct
 from ddtree.solvers._interface import Prepared, Solver
 from ddtree.solvers._solve import Factorization, checked_solver
 from ddtree.system._assembly import flatten
@@ -78,8 +79,8 @@ class GraphSystem:
 
     @cached_property
     def tree(self) -> TreeSystem:
-        """The equilibrated tree system that solvers work on. Vertex i is its leaf i. Collective on first use."""
-        return NestedSystem(_embedding_of(self._flat, None).flat)
+        """The equilibrated tree system that `Direct` works on. Vertex i is its leaf i. Collective on first use."""
+        return NestedSystem(_embedding_of(self._flat, _nesting_of(self._flat, for_direct=True)).flat)
 
     def __repr__(self) -> str:
         return f"<GraphSystem: {len(self.blocks):,} vertices, {len(self.arcs):,} arcs, {self.shape[0]:,} unknowns>"
@@ -97,9 +98,10 @@ class _OnDissection(Solver):
     solver: Solver
 
     def _prepare(self, flat: FlatSystem, previous: Any = None) -> Prepared:
-        embedding = _embedding_of(flat, previous.embedding if previous else None)
-        is_same = previous is not None and embedding.nesting is previous.embedding.nesting
-        return ThroughTree(embedding, self.solver, previous if is_same else None)
+        is_direct = isinstance(self.solver, Direct)
+        if previous is not None and is_direct and np.array_equal(_hubs(flat), _hubs(previous.flat)):
+            return ThroughTree(_embedding_of(flat, previous.embedding.nesting), self.solver, previous)
+        return ThroughTree(_embedding_of(flat, _nesting_of(flat, is_direct)), self.solver)
 
 
 class _Graph(Tree):
@@ -121,21 +123,17 @@ class _Graph(Tree):
         self.dissection = Tree.from_parents(pair_up(vertex_count, self.tails, self.heads))
 
 
-def _embedding_of(flat: FlatSystem, previous: Embedding | None) -> Embedding:
+def _embedding_of(flat: FlatSystem, nesting: Nesting) -> Embedding:
     ownership = flat.ownership
     graph: Any = ownership.tree
-    is_hub = _hubs(flat)
     first = offsets(np.concatenate([ownership.sizes, ownership.rows]))
-    if previous is not None and np.array_equal(is_hub, _hubs(previous.given)):
-        nesting = previous.nesting
-    else:
-        nesting = _nesting_of(ownership, graph.dissection, is_hub)
 
     def name(unknown: int) -> str:
         piece = int(np.searchsorted(first, unknown, side="right")) - 1
         return f"vertex {piece}" if piece < graph.vertex_count else graph.arc_name(piece - graph.vertex_count)
 
-    return Embedding(flat, nesting, NamedOwnership(ownership.comm, nesting, graph.owner, name), flat.large)
+    owner = np.r_[graph.owner, graph.owner[nesting.tree.parent[len(graph.owner) :]]]  # a carrier stays with its parent
+    return Embedding(flat, nesting, NamedOwnership(ownership.comm, nesting, owner, name), flat.large)
 
 
 def _hubs(flat: FlatSystem) -> np.ndarray:
@@ -147,9 +145,12 @@ def _hubs(flat: FlatSystem) -> np.ndarray:
     return is_hub
 
 
-def _nesting_of(ownership: Ownership, tree: Tree, is_hub: np.ndarray) -> Nesting:
+def _nesting_of(flat: FlatSystem, for_direct: bool) -> Nesting:
     """An arc's home is where its two ends meet. A hub's is above all its neighbours, which keep their arcs to it."""
-    graph, vertices = ownership.tree, np.arange(len(is_hub))
+    ownership = flat.ownership
+    graph: Any = ownership.tree
+    tree, vertices = graph.dissection, np.arange(graph.vertex_count)
+    is_hub = _hubs(flat) & for_direct
     near = np.where(is_hub[graph.tails], graph.heads, graph.tails)
     far = np.where(is_hub[graph.heads], near, graph.heads)
     ends = np.r_[graph.tails, graph.heads]
@@ -159,13 +160,18 @@ def _nesting_of(ownership: Ownership, tree: Tree, is_hub: np.ndarray) -> Nesting
     np.minimum.at(leftmost, hubs, position[neighbours])
     np.maximum.at(rightmost, hubs, position[neighbours])
     above_neighbours = common_ancestors(tree.parent, tree.leaves[leftmost], tree.leaves[rightmost])
-    home = np.r_[np.where(is_hub, above_neighbours, vertices), common_ancestors(tree.parent, near, far)]
+    meeting = common_ancestors(tree.parent, near, far)
+    home, anchor = np.r_[np.where(is_hub, above_neighbours, vertices), meeting], np.r_[vertices, near]
 
-    sizes, arcs = np.r_[ownership.sizes, ownership.rows], len(vertices) + np.arange(graph.arc_count)
-    piece, needed_at = np.r_[vertices, arcs, arcs, hubs], np.r_[vertices, near, far, neighbours]
+    arcs = len(vertices) + np.arange(graph.arc_count)
+    if not for_direct:
+        has_D = ownership.anywhere(graph.arc_count, ownership.arc_of_y[np.diff(flat.parts.D.indptr) > 0])
+        tree, carrier = with_carriers(tree.parent, np.unique(meeting[has_D]))
+        anchor[arcs[has_D]] = carrier[meeting[has_D]]
     # Where a hub and an arc share a home, their entries go to the hub's leaf.
-    shares_home = is_hub[ends] & (home[ends] == home[np.tile(arcs, 2)])
-    piece, needed_at = np.r_[piece, np.tile(arcs, 2)[shares_home]], np.r_[needed_at, ends[shares_home]]
+    shares_home = is_hub[ends] & (home[ends] == np.tile(meeting, 2))
+    piece = np.r_[arcs, arcs, vertices, arcs, hubs, np.tile(arcs, 2)[shares_home]]
+    needed_at, sizes = np.r_[near, far, anchor, neighbours, ends[shares_home]], np.r_[ownership.sizes, ownership.rows]
     needs = ranges(offsets(sizes)[piece], sizes[piece]), np.repeat(needed_at, sizes[piece])
     table = sparse.csr_array((np.ones(len(needs[0]), bool), needs), (sizes.sum(), tree.vertex_count))
-    return Nesting(tree, np.repeat(home, sizes), np.repeat(np.r_[vertices, near], sizes), table)
+    return Nesting(tree, np.repeat(home, sizes), np.repeat(anchor, sizes), table)

@@ -10,7 +10,7 @@ from scipy import sparse
 from ddtree._arrays import grouped
 from ddtree._errors import ConvergenceError, InputError, SingularSystemError
 from ddtree._progress import counted, phase
-from ddtree.algebraic._nesting import NamedOwnership, NestedSystem, Nesting, ranks_of
+from ddtree.algebraic._nesting import NamedOwnership, NestedSystem, Nesting, ranks_of, with_carriers
 from ddtree.algebraic._through_tree import Embedding, ThroughTree, UnforeseenEntryError
 from ddtree.partition._separators import separate
 from ddtree.solvers._direct import Direct
@@ -82,6 +82,7 @@ class MatrixFactorization:
         A, nesting = self._prepared.embedding.given.K, self._analysis.nesting
         tree, held = nesting.tree, np.bincount(nesting.home, minlength=nesting.tree.vertex_count)
         zeros, leaves, separators = A.shape[0] - np.count_nonzero(A.diagonal()), held[tree.leaves], held[tree.tails]
+        leaves = leaves[leaves > 0]
         return {
             "matrix": f"{counted(A.shape[0], 'row')}, {counted(A.nnz, 'entry', 'entries')}"
             + f", {counted(zeros, 'zero')} on the diagonal" * bool(zeros),
@@ -132,7 +133,7 @@ def checked_matrix(given: Any) -> sparse.csr_array:
 
     mirror = A.T.tocsr()
     same_pattern = np.array_equal(A.indptr, mirror.indptr) and np.array_equal(A.indices, mirror.indices)
-    if not (same_pattern and (np.abs(A.data - mirror.data) <= 1e-12 * np.abs(A.data)).all()):
+    if not (same_pattern and np.array_equal(A.data, mirror.data)):
         if entry := first_asymmetry(A):
             i, j = entry
             is_triangle = 0 in (sparse.tril(A, -1).nnz, sparse.triu(A, 1).nnz)
@@ -151,18 +152,21 @@ def checked_matrix(given: Any) -> sparse.csr_array:
 
 def _analyse(A: sparse.csr_array, subdomains: int | None) -> _Analysis:
     parent, home = separate(A, subdomains)
-    tree = Tree.from_parents(parent)
-    first_child = np.arange(tree.vertex_count, dtype=np.int32)  # a leaf is its own anchor
-    tails, first_arc = np.unique(tree.tails, return_index=True)
-    first_child[tails] = tree.heads[first_arc]
-    anchor, rank = first_child[home], ranks_of(tree, home)
+    if subdomains is None:
+        tree, below = Tree.from_parents(parent), np.arange(len(parent))
+        junctions, first_arc = np.unique(tree.tails, return_index=True)
+        below[junctions] = tree.heads[first_arc]
+    else:
+        tree, below = with_carriers(parent, np.intersect1d(parent, home))
+    anchor, rank = below.astype(np.int32)[home], ranks_of(tree, home)
 
     own = np.repeat(np.arange(len(home), dtype=np.int32), np.diff(A.indptr))
     lower = np.where(rank[A.indices] < rank[own], A.indices, own)
     needed_at = np.insert(anchor[lower], A.indptr[:-1], anchor)
     pattern = np.ones(len(needed_at), bool), needed_at, A.indptr + np.arange(len(home) + 1, dtype=A.indptr.dtype)
     nesting = Nesting(tree, home, anchor, sparse.csr_array(pattern, (len(home), tree.vertex_count)))
-    return _Analysis(nesting, NamedOwnership(MPI.COMM_SELF, nesting, np.zeros(len(parent), int), "row {}".format))
+    owner = np.zeros(tree.vertex_count, int)
+    return _Analysis(nesting, NamedOwnership(MPI.COMM_SELF, nesting, owner, "row {}".format))
 
 
 def _as_one_block(A: sparse.csr_array) -> FlatSystem:

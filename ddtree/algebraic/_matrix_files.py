@@ -1,4 +1,4 @@
-"""Matrices and right-hand sides from files: Matrix Market, NumPy and plain text. Nothing is ever unpickled."""
+"""Matrices and right-hand sides in files: Matrix Market, NumPy and plain text. Nothing is ever unpickled."""
 
 import bz2
 import codecs
@@ -13,10 +13,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.io
 from scipy import sparse
 
 from ddtree._errors import InputError
+from ddtree._files import checked_target, replacing
 from ddtree.system._checks import Matrix, as_real
+
+COLUMN_FORMATS = (".mtx", ".npy", ".npz", ".txt")
 
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.decompress, b"BZh": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
 _MARKS = {
@@ -44,6 +48,30 @@ def read_matrix(path: str | os.PathLike[str]) -> Matrix:
     except (ValueError, OverflowError) as error:
         raise InputError(f"cannot read {path}: {error}") from None
     return matrix
+
+
+def read_columns(path: str | os.PathLike[str], rows: int) -> np.ndarray:
+    """Right-hand sides for a matrix with so many rows: a vector if there is one, be it saved as a row or a column."""
+    b = read_matrix(path)
+    if b.shape not in ((rows,), (1, rows)) and (b.ndim != 2 or b.shape[0] != rows):
+        raise InputError(f"{path} has shape {b.shape}, but right-hand sides need {rows} rows, like the matrix")
+    b = b if isinstance(b, np.ndarray) else b.toarray()
+    return b.ravel() if b.size == rows else b
+
+
+def write_columns(x: np.ndarray, path: str | os.PathLike[str]) -> None:
+    """With every digit. In a .npz file the array is called x."""
+    target = checked_target(path, COLUMN_FORMATS)
+    with replacing(target) as scratch, scratch.open("wb") as file:
+        match target.suffix.lower():
+            case ".mtx":
+                scipy.io.mmwrite(file, x.reshape(len(x), -1), symmetry="general")
+            case ".npy":
+                np.save(file, x)
+            case ".npz":
+                np.savez(file, x=x)
+            case _:
+                np.savetxt(file, x, fmt="%.17g")
 
 
 def _from_numpy(content: bytes) -> Matrix:

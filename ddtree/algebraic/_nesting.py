@@ -51,8 +51,8 @@ class Nesting:
         self.row_of[interior], self.row_of[unknown[equals < 0]] = x_row[: len(interior)], y_row[equals < 0]
         anchored, is_anchored = self.row_of.copy(), head == anchor[unknown]
         anchored[unknown[is_anchored]] = y_row[is_anchored]
-        rank, anchor = ranks_of(tree, home), anchor.astype(np.int32, copy=False)
-        self._places = Places(rank, anchor, anchored, first_copy, unknown[y_order], len(x_order))
+        self.rank, anchor = ranks_of(tree, home), anchor.astype(np.int32, copy=False)
+        self._places = Places(self.rank, anchor, anchored, first_copy, unknown[y_order], len(x_order))
 
     def place(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns in the tree system, with -1 for an entry that no need has foreseen."""
@@ -95,6 +95,16 @@ class NestedSystem(TreeSystem):
             C_in = -rows[:, ownership.x_slice(head)] if is_owned[head] else None
             arcs.append(Arc(tail, head, C_out, C_in, D if D is not None and D.nnz else None))
         return tuple(arcs)
+
+
+def with_carriers(parent: np.ndarray, junctions: np.ndarray) -> tuple[Tree, np.ndarray]:
+    """The tree with an empty leaf under each of some junctions, and for each vertex that leaf, or else itself.
+
+    The weight shift cannot pass an arc with a D. With these leaves as anchors, all other arcs stay free of one.
+    """
+    carrier = np.arange(len(parent))
+    carrier[junctions] = len(parent) + np.arange(len(junctions))
+    return Tree.from_parents(np.r_[parent, junctions]), carrier
 
 
 def ranks_of(tree: Tree, home: np.ndarray) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Solving a system that is no tree, by any solver, through the tree system of its nesting."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -105,11 +107,15 @@ class ThroughTree(Prepared):
     """A solver that is set up on the tree system, and is held to the residual of the given one."""
 
     def __init__(self, embedding: Embedding, solver: Solver, previous: Any = None) -> None:
+        super().__init__(embedding.given)
         self.embedding = embedding
         self._tolerance: float | None = getattr(solver, "rtol", None)
-        self._on_tree: Prepared = solver._prepare(embedding.flat, previous._on_tree if previous else None)
+        settings: Any = solver
+        if self._tolerance is not None:  # the given residual is a little larger, and a second pass costs as much again
+            settings = replace(settings, rtol=self._tolerance / 10)
+        self._on_tree: Prepared = settings._prepare(embedding.flat, previous._on_tree if previous else None)
 
-    @property
+    @cached_property
     def inertia(self) -> tuple[int, int, int]:
         positive, negative, zero = self._on_tree.inertia
         return positive - self.embedding.nesting.tie_count, negative - self.embedding.nesting.tie_count, zero
@@ -138,7 +144,8 @@ class ThroughTree(Prepared):
         if residual <= (self._tolerance or _GOOD_RESIDUAL):
             return None
         if self._tolerance is not None:
-            return cause or f"the true residual stalled at {residual:.1e}, above rtol = {self._tolerance:g}"
+            missed = f"the true residual is {residual:.1e}, above rtol = {self._tolerance:g}"
+            return f"{missed}; on the tree system, {cause}" if cause else f"{missed}, and has stalled; use Direct()"
         maxima, scale = self.embedding.given.ownership.maxima, self.embedding.given.scale[: len(b), None]
         if (maxima(scale * r) <= _WORST_BACKWARD_ERROR * (maxima(z / scale) + maxima(scale * b))).all():
             return None

@@ -43,7 +43,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(prog="ddtree", description="Solve tree-coupled saddle-point systems.")
     parser.add_argument("--version", action="version", version=f"ddtree {ddtree.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for add_command in (_poisson, _dissect):
+    for add_command in (_poisson, _dissect, _matrix):
         add_command(commands)
 
     joined: list[str] = []
@@ -86,6 +86,16 @@ def _dissect(commands: Any) -> None:
     parser = _command(commands, "dissect", "show how a mesh is divided into subdomains")
     _mesh_options(parser)
     _output_options(parser, "the subdomains")
+
+
+def _matrix(commands: Any) -> None:
+    parser = _command(commands, "matrix", "find a tree in a symmetric sparse matrix, and solve with it")
+    parser.add_argument("matrix", metavar="FILE", help="Matrix Market or SciPy .npz, compressed or not")
+    parser.add_argument(
+        "--rhs", metavar="FILE", help="one or more columns: Matrix Market, .npy, .npz or text; default: all ones"
+    )
+    _solver_options(parser)
+    _output_options(parser, "the solution", ".mtx, .npy, .npz or .txt")
 
 
 def _mesh_options(parser: argparse.ArgumentParser) -> None:

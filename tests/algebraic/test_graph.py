@@ -87,6 +87,33 @@ def test_graphs_with_every_kind_of_block_agree_with_a_dense_solve_and_the_eigenv
         check(case)
 
 
+@pytest.mark.parametrize("with_D", [0.0, 0.6])
+@pytest.mark.parametrize(
+    "solver",
+    [
+        ddtree.RecursiveDirect(),
+        *(ddtree.GMRES(P()) for P in (ddtree.MultiLevel, ddtree.BlockJacobi, ddtree.SchurTriangular, ddtree.Hook)),
+        ddtree.MINRES(ddtree.SchurDiagonal()),
+        ddtree.SchurCG(ddtree.MultiLevel()),
+    ],
+    ids=str,
+)
+def test_every_solver_applies(solver, with_D):
+    rng = np.random.default_rng(7)
+    for graph in (ring(8), grid(3)):
+        case = case_on(rng, graph, sizes=(8, 10), with_D=with_D)
+        assert check(case, solver, tolerance=1e-6).solve(case.h, case.f).residual <= 1e-8
+
+
+def test_an_iteration_that_falls_short_raises_with_the_users_residual():
+    case = case_on(np.random.default_rng(8), ring(8))
+    with pytest.raises(ddtree.ConvergenceError) as caught:
+        ddtree.solve(ddtree.GraphSystem(case.blocks, case.arcs), case.h, case.f, ddtree.GMRES(max_iterations=3))
+    result = caught.value.result
+    assert result.iterations == 3
+    assert result.residual == pytest.approx(relative_error(dense(case) @ stacked(result), case.b))
+
+
 def test_hubs_do_not_gather_all_their_arcs_in_one_place():
     factors = check(case_on(np.random.default_rng(1), wheels(110), sizes=(4, 5), rows=(2, 2), with_D=1.0))
     assert max(arc.C_out.shape[0] for arc in factors.system.tree.arcs) < 40
@@ -143,6 +170,12 @@ def on_ranks():
         for computed, exact, owner in zip(result.x + result.y, expected, owners, strict=False):
             assert np.allclose(computed, exact, rtol=1e-8, atol=1e-8) if owner == comm.rank else computed is None
         assert factors.inertia == inertia_of(A)
+
+    case = case_on(np.random.default_rng(9), grid(3), sizes=(8, 10), with_D=0.5)
+    system = ddtree.GraphSystem(case.blocks, case.arcs, comm)
+    x = ddtree.solve(system, case.h, case.f, ddtree.GMRES(ddtree.MultiLevel())).x
+    expected = np.split(np.linalg.solve(dense(case), case.b), np.cumsum([len(h) for h in case.h]))
+    assert all(relative_error(x[v], expected[v]) < 1e-6 for v, owner in enumerate(system.owners) if owner == comm.rank)
 
 
 def test_on_three_ranks_with_blocks_as_functions():

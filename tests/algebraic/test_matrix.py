@@ -104,6 +104,17 @@ def test_awkward_structures_are_solved_without_a_huge_block(A):
     assert largest_piece(factors) < 400
 
 
+@pytest.mark.parametrize("solver", [ddtree.RecursiveDirect(), ddtree.GMRES(ddtree.MultiLevel())], ids=str)
+def test_other_solvers_get_a_few_large_subdomains(solver):
+    L = laplacian(40, 40)
+    for A, negative in ((L, 0), (kkt(sparse.eye_array(1600), L[::2]), 800)):
+        factors, b = ddtree.factorize(A, solver), np.random.default_rng(4).standard_normal(A.shape[0])
+        assert relative_error(A @ factors.solve(b), b) <= 1e-8
+        assert relative_error(factors.refactor(2 * A).solve(b), spsolve(2 * A, b)) < 1e-5
+        assert factors.inertia == (1600, negative, 0)
+        assert len(factors.system.blocks) < 50
+
+
 def test_the_units_of_the_unknowns_do_not_matter():
     rng = np.random.default_rng(3)
     A, units = kkt(laplacian(15, 15), laplacian(15, 15)[::3]), 10.0 ** rng.uniform(-12, 12, 300)

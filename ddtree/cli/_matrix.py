@@ -1,0 +1,64 @@
+"""`ddtree matrix`."""
+
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ddtree._errors import InputError
+from ddtree._files import PICTURE_FORMATS, checked_target, replacing
+from ddtree._progress import counted, phase
+from ddtree.algebraic._matrix import MatrixFactorization
+from ddtree.algebraic._matrix_files import COLUMN_FORMATS, read_columns, read_matrix, write_columns
+from ddtree.cli._report import Report
+from ddtree.cli._solver import solver_of
+from ddtree.solvers._direct import Direct
+
+
+def run(arguments: Namespace) -> Report:
+    report, (solver, method) = Report(), solver_of(arguments)
+    if MPI.COMM_WORLD.size > 1:
+        raise InputError("ddtree matrix runs on one process; start it without mpiexec")
+    _check_targets(arguments)
+    with phase("read"):
+        A = read_matrix(arguments.matrix)
+        rows = A.shape[0] if A.ndim else 0
+        b = np.ones(rows) if arguments.rhs is None else read_columns(arguments.rhs, rows)
+    try:
+        factors = MatrixFactorization(A, solver)
+    except InputError as error:
+        raise InputError(f"{arguments.matrix}: {error}") from None
+    result = factors._result(b)
+
+    found = factors._description()
+    report.add("matrix", found["matrix"], rows=rows)
+    report.add_solve(factors.system, result, method)
+    report.lines[2:2] = [(label, found[label]) for label in ("leaves", "separators")]  # next to the tree
+    if isinstance(solver, Direct):  # for any other it would cost a direct factorisation
+        positive, negative, zero = factors.inertia
+        report.add("inertia", f"{positive:,} positive, {negative:,} negative", inertia=[positive, negative, zero])
+    norm, given = float(np.linalg.norm(result.x[0])), "b = 1"
+    if arguments.rhs is not None:
+        given = counted(b.size // rows, "right-hand side")
+    report.add("norm of x", f"{norm:.12g}, for {given}", solution_norm=norm)
+    report.save(arguments.output, partial(write_columns, result.x[0]))
+    report.save(arguments.plot, partial(_plot, factors))
+    return report
+
+
+def _check_targets(arguments: Namespace) -> None:
+    inputs = [Path(path).resolve() for path in (arguments.matrix, arguments.rhs) if path is not None]
+    for path, formats in ((arguments.output, COLUMN_FORMATS), (arguments.plot, PICTURE_FORMATS)):
+        if path is not None and checked_target(path, formats).resolve() in inputs:
+            raise InputError(f"cannot write {path}: it is one of the input files; choose another name")
+
+
+def _plot(factors: MatrixFactorization, path: str) -> None:
+    from ddtree.plot._pattern import draw_pattern
+
+    nesting = factors._analysis.nesting
+    with phase("plot"), replacing(Path(path)) as scratch:
+        draw_pattern(factors._prepared.flat.K, nesting.rank, nesting.is_interior).savefig(scratch)
