@@ -16,7 +16,11 @@ if TYPE_CHECKING:
     from ddtree.algebraic._dispatch import factorize as factorize
     from ddtree.algebraic._dispatch import solve as solve
     from ddtree.algebraic._graph import GraphSystem as GraphSystem
+    from ddtree.algebraic._kkt import TreeQP as TreeQP
     from ddtree.algebraic._matrix import MatrixFactorization as MatrixFactorization
+    from ddtree.dynamic._markov import ScenarioTree as ScenarioTree
+    from ddtree.dynamic._scenarios import ScenarioControl as ScenarioControl
+    from ddtree.dynamic._shooting import MultipleShooting as MultipleShooting
     from ddtree.meshing._data import MeshData as MeshData
     from ddtree.meshing._dissect import dissect as dissect
     from ddtree.meshing._dissection import Dissection as Dissection
@@ -47,7 +51,11 @@ _EXPORTS = {
     "_errors": ["ConvergenceError", "DDTreeError", "InputError", "SingularSystemError"],
     "algebraic._dispatch": ["factorize", "solve"],
     "algebraic._graph": ["GraphSystem"],
+    "algebraic._kkt": ["TreeQP"],
     "algebraic._matrix": ["MatrixFactorization"],
+    "dynamic._markov": ["ScenarioTree"],
+    "dynamic._scenarios": ["ScenarioControl"],
+    "dynamic._shooting": ["MultipleShooting"],
     "meshing._data": ["MeshData"],
     "meshing._dissect": ["dissect"],
     "meshing._dissection": ["Dissection"],

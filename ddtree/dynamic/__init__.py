@@ -1,0 +1,1 @@
+"""Problems in time: multiple shooting and scenario trees."""
