@@ -1,6 +1,6 @@
 """Periodic control: keep a room near 20 degrees through a day that repeats for ever.
 
-    minimise  the sum of (T_i - 20)^2 + 0.05 u_i^2     subject to  T_next = a T_i + (1 - a) outside_i + u_i
+    minimise  the sum of (T_i - 20)^2 + 2 u_i^2     subject to  T_next = a T_i + (1 - a) outside_i + u_i
 
 The hour after the last is the first again, so the couplings form a ring and not a tree.
 
@@ -17,7 +17,7 @@ import ddtree
 hours, a = np.arange(24), 0.8
 outside = 10 - 8 * np.cos(2 * np.pi * (hours - 3) / 24)
 
-blocks = [np.diag([1.0, 0.05]) for _ in hours]  # on x = (T, u)
+blocks = [np.diag([1.0, 2.0]) for _ in hours]  # on x = (T, u)
 arcs = [ddtree.Arc(hour, (hour + 1) % 24, C_out=[[a, 1.0]], C_in=[[1.0, 0.0]]) for hour in hours]
 system = ddtree.GraphSystem(blocks, arcs)
 result = ddtree.solve(system, h=[[20.0, 0.0]] * 24, f=-(1 - a) * outside[:, None])

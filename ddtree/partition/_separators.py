@@ -12,7 +12,7 @@ from ddtree.kernels._minimum_degree import minimum_degree_steps
 from ddtree.kernels._sparse import csr_arrays
 from ddtree.kernels._supernodes import EliminationTree, amalgamate, binary_tree, elimination_tree
 
-_LEAF_SIZE = 32
+_LEAF_SIZE = 64
 _WORK_PER_ENTRY = 3e4  # with more operations than this in the factorisation, METIS is likely to earn its time back
 
 
