@@ -43,7 +43,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(prog="ddtree", description="Solve tree-coupled saddle-point systems.")
     parser.add_argument("--version", action="version", version=f"ddtree {ddtree.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for add_command in (_poisson, _dissect, _matrix):
+    for add_command in (_poisson, _dissect, _matrix, _shooting, _scenarios):
         add_command(commands)
 
     joined: list[str] = []
@@ -96,6 +96,30 @@ def _matrix(commands: Any) -> None:
     )
     _solver_options(parser)
     _output_options(parser, "the solution", ".mtx, .npy, .npz or .txt")
+
+
+def _shooting(commands: Any) -> None:
+    parser = _command(commands, "shooting", "control a Lotka-Volterra fishery by multiple shooting")
+    group = parser.add_argument_group("problem")
+    group.add_argument("--intervals", type=at_least(1), metavar="N", help="default: 8, or children ** depth")
+    group.add_argument("--steps", type=at_least(1), default=40, metavar="N", help="per interval; default: 40")
+    group.add_argument("--integrator", choices=("euler", "rk4"), default="euler", help="default: euler")
+    group.add_argument("--children", type=at_least(2), metavar="N", help="per vertex; default: 2")
+    group.add_argument("--depth", type=at_least(1), metavar="N", help="of the tree, at most; 1 is the shallow tree")
+    _solver_options(parser)
+    _output_options(parser, "the trajectory", ".csv or .npz")
+
+
+def _scenarios(commands: Any) -> None:
+    parser = _command(commands, "scenarios", "control masses on springs that may break, on a scenario tree")
+    group = parser.add_argument_group("problem")
+    group.add_argument("--depth", type=at_least(1), default=15, metavar="N", help="time steps; default: 15")
+    group.add_argument("--springs", type=at_least(1), default=6, metavar="N", help="per packet; default: 6")
+    group.add_argument("--fault-probability", type=positive, default=0.003, metavar="P", help="default: 0.003")
+    group.add_argument("--count", type=at_least(1), metavar="N", help="scenarios to keep; default: 4 depth + 1")
+    group.add_argument("--coverage", type=positive, metavar="P", help="keep scenarios up to this total probability")
+    _solver_options(parser)
+    _output_options(parser, "the trajectories", ".csv or .npz")
 
 
 def _mesh_options(parser: argparse.ArgumentParser) -> None:

@@ -63,7 +63,7 @@ class Intervals:
             for k, (a, b) in enumerate(zip(self._bounds[:-1].tolist(), self._bounds[1:].tolist(), strict=True))
             if self._owner[tree.leaves[k]] == comm.rank
         }
-        self._torn: TreeSystem | None = None
+        self.first_system: Any = None  # the later ones reuse its junctions and arcs
 
     def system(self, H: np.ndarray, A: np.ndarray) -> TreeSystem:
         """The tree system of the Hessians and Jacobians of all steps. Collective."""
@@ -74,15 +74,14 @@ class Intervals:
             k: sparse.csr_array((values[k], indices, indptr), (len(indptr) - 1,) * 2)
             for k, (indices, indptr) in self._patterns.items()
         }
-        if self._torn is None:
+        if self.first_system is None:
             torn = {leaves[k]: self._leaf(k, block) for k, block in blocks.items()}
-            self._torn = tear(self._tree, torn, self._owner, self._comm)
-            return self._torn
-        # The junctions and the arcs never change.
-        all_blocks = list(self._torn.blocks)
+            self.first_system = tear(self._tree, torn, self._owner, self._comm)
+            return self.first_system
+        all_blocks = list(self.first_system.blocks)
         for k, block in blocks.items():
             all_blocks[leaves[k]] = block
-        return TreeSystem(all_blocks, self._torn.arcs, self._comm)
+        return TreeSystem(all_blocks, self.first_system.arcs, self._comm)
 
     def scatter(self, system: TreeSystem, at_w: np.ndarray, at_nu: np.ndarray) -> list[Any]:
         """An array for each vertex. The entries of a shared state go to the interval that it starts."""

@@ -5,6 +5,7 @@ and stays zero. The multipliers nu, (steps + 1, n), belong to the constraints th
 start - y_0 = 0 and F(y_j, u_j) - y_(j+1) = 0.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -117,7 +118,10 @@ def _traced(function: Any, name: str, size: int, *symbols: Any) -> Any:
         "and branch with casadi.if_else"
     )
     try:
-        value = function(*symbols)
+        with warnings.catch_warnings():
+            # CasADi announces new types for NumPy's functions of its symbols. Old and new both serve here.
+            warnings.filterwarnings("ignore", r"\s*casadi: a numpy function", FutureWarning)
+            value = function(*symbols)
         is_list = isinstance(value, list | tuple | np.ndarray)
         entries = value.ravel().tolist() if isinstance(value, np.ndarray) else value
         column = casadi.vec(casadi.SX(casadi.vertcat(*entries) if is_list else value))

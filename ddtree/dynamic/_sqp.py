@@ -1,6 +1,7 @@
 """Sequential quadratic programming with exact Hessians, globalised by a line search and by regularisation.
 
-It asks a solver for solutions only, never for the inertia, so that Krylov methods serve as well as direct ones.
+Convexity is tested apart from the solver, so Krylov methods serve as well as direct ones, and no factorisation is
+spent on a step towards a saddle point.
 """
 
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 
 from ddtree._errors import ConvergenceError, SingularSystemError
 from ddtree._progress import counted, phase
+from ddtree.dynamic._convexity import is_convex
 from ddtree.dynamic._intervals import Intervals
 from ddtree.dynamic._model import Derivatives, Model, Values
 from ddtree.solvers._interface import Result, Solver
@@ -16,7 +18,7 @@ from ddtree.solvers._solve import Factorization, factorize
 
 _SUFFICIENT_DECREASE = 1e-4
 _STEP_LENGTHS = 0.5 ** np.arange(12)
-_LEAST_LAMBDA, _MOST_LAMBDA = 1e-3, 1e9  # relative to the largest entry of the Hessian
+_LEAST_LAMBDA, _MOST_LAMBDA = 1e-4, 1e9  # relative to the largest entry of the Hessian
 
 
 class Iterate(NamedTuple):
@@ -76,7 +78,7 @@ class SQP:
             self._step()
 
     def _step(self) -> None:
-        """Raise lambda until the step has positive curvature and the line search accepts a part of it."""
+        """Raise lambda until the step's problem is convex and the line search accepts a part of the step."""
         unit = float(np.abs(self.point.derivatives.H).max()) or float(self._model.times[1])
         block_solves = 0
         while self._lambda <= _MOST_LAMBDA:
@@ -88,17 +90,19 @@ class SQP:
                 linear = result.iterations, result.residual, block_solves
                 self.history.append(Step(objective, *self._errors(), length, lambda_, *linear))
                 if length == 1:
-                    self._lambda = self._lambda / 10 if self._lambda > _LEAST_LAMBDA else 0.0
+                    self._lambda = self._lambda / 8 if self._lambda > _LEAST_LAMBDA else 0.0
                 return
-            self._lambda = max(10 * self._lambda, _LEAST_LAMBDA)
+            self._lambda = max(4 * self._lambda, _LEAST_LAMBDA)
         raise self._failure(
             f"the SQP method stalled in step {len(self.history) + 1}, at an error of {max(self._errors()):.1e}: no "
             "step makes progress; check that the model is smooth and the cost bounded below, or give a better guess"
         )
 
     def _solve(self, lambda_: float) -> Result | None:
-        """Newton's step for w and nu, or None if its matrix is singular."""
+        """Newton's step for w and nu, or None if its problem has no unique minimum."""
         _, _, values, (_, gradient, A, H) = self.point
+        if not is_convex(H, A, lambda_):
+            return None
         with phase("assemble"):
             system = self._intervals.system(H + lambda_ * np.eye(H.shape[1]), A)
             h = self._intervals.scatter(system, -gradient, -values.defects)
@@ -119,9 +123,6 @@ class SQP:
         w, nu, values, derivatives = self.point
         c = values.defects
         curvature = np.einsum("ja,jab,jb->", dw, derivatives.H, dw) + lambda_ * np.vdot(dw, dw)
-        # Only the curvature along the constraints must be positive. Near a solution the last term outweighs the rest.
-        if not curvature + abs(np.vdot(nu + dnu, c)) >= 0:
-            return 0.0
         slope, violation = np.vdot(derivatives.gradient, dw) + np.vdot(c, dnu), np.vdot(c, c)
         needed = 2 * (slope + abs(curvature) / 2) / violation if violation > 0 else 0.0
         penalty = max(needed, self._penalty / 4)
