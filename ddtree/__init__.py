@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from ddtree.meshing._dissect import dissect as dissect
     from ddtree.meshing._dissection import Dissection as Dissection
     from ddtree.meshing._read import read_mesh as read_mesh
+    from ddtree.pde._control import PoissonControl as PoissonControl
     from ddtree.pde._mixed_problem import MixedProblem as MixedProblem
     from ddtree.pde._poisson import MixedPoisson as MixedPoisson
     from ddtree.preconditioners._multilevel import MultiLevel as MultiLevel
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from ddtree.solvers._krylov import GMRES as GMRES
     from ddtree.solvers._krylov import MINRES as MINRES
     from ddtree.solvers._krylov import SchurCG as SchurCG
+    from ddtree.solvers._petsc import Petsc as Petsc
     from ddtree.solvers._solve import Factorization as Factorization
     from ddtree.system._blocks import BlockSolver as BlockSolver
     from ddtree.system._tree_system import Arc as Arc
@@ -60,6 +62,7 @@ _EXPORTS = {
     "meshing._dissect": ["dissect"],
     "meshing._dissection": ["Dissection"],
     "meshing._read": ["read_mesh"],
+    "pde._control": ["PoissonControl"],
     "pde._mixed_problem": ["MixedProblem"],
     "pde._poisson": ["MixedPoisson"],
     "preconditioners._multilevel": ["MultiLevel"],
@@ -68,6 +71,7 @@ _EXPORTS = {
     "solvers._direct": ["Direct", "RecursiveDirect"],
     "solvers._interface": ["Result"],
     "solvers._krylov": ["GMRES", "MINRES", "SchurCG"],
+    "solvers._petsc": ["Petsc"],
     "solvers._solve": ["Factorization"],
     "system._blocks": ["BlockSolver"],
     "system._tree_system": ["Arc", "TreeSystem"],

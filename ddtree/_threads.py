@@ -1,6 +1,7 @@
 """How many threads a rank may use, and work spread over them."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -11,20 +12,28 @@ from mpi4py import MPI
 import scipy.linalg  # noqa: F401  (its BLAS has to be loaded before the controller looks for it)
 from threadpoolctl import ThreadpoolController
 
+_THREADED_FROM = 1200
+_worker = threading.local()
+
+
+def ranks_on_this_machine() -> int:
+    return _setting("MPI_LOCALNRANKS") or _setting("OMPI_COMM_WORLD_LOCAL_SIZE") or MPI.COMM_WORLD.size
+
 
 def thread_count() -> int:
     """This rank's share of the cores, and at most `OMP_NUM_THREADS`."""
-    machine = os.cpu_count() or 1
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else machine
-    ranks_here = _setting("MPI_LOCALNRANKS") or _setting("OMPI_COMM_WORLD_LOCAL_SIZE") or MPI.COMM_WORLD.size
-    share = max(1, allowed // ranks_here)
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    share = max(1, allowed // ranks_on_this_machine())
     return min(share, _setting("OMP_NUM_THREADS") or share)
 
 
 @contextmanager
-def blas_threads(count: int | None = None) -> Iterator[None]:
-    """Hold BLAS to `count` threads, by default to this rank's share."""
-    with _controller().limit(limits=count or thread_count(), user_api="blas"):
+def blas_threads(order: int = 0) -> Iterator[None]:
+    """Give BLAS this rank's threads for matrices of a large order, and otherwise one: idle ones spin on a core."""
+    if getattr(_worker, "is_pooled", False):
+        yield
+        return
+    with _controller().limit(limits=thread_count() if order >= _THREADED_FROM else 1, user_api="blas"):
         yield
 
 
@@ -35,7 +44,7 @@ def map_in_threads[Job, Outcome](
     threads = min(thread_count(), len(jobs)) if allowed and len(jobs) > 1 else 1
     if threads <= 1:
         return [work(job) for job in jobs]
-    with blas_threads(1), ThreadPoolExecutor(threads) as pool:
+    with blas_threads(), ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "is_pooled", True)) as pool:
         return list(pool.map(work, jobs))
 
 

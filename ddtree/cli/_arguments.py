@@ -14,6 +14,7 @@ SOLVERS = {
     "gmres": "GMRES",
     "minres": "MINRES",
     "schur-cg": "SchurCG",
+    "petsc": "Petsc",
 }
 PRECONDITIONERS = {
     "none": "",
@@ -26,7 +27,7 @@ PRECONDITIONERS = {
     "block-jacobi": "BlockJacobi",
     "multilevel": "MultiLevel",
 }
-_TAKE_FORMULAS = {"--source", "--conductivity", "--dirichlet", "--neumann"}
+_TAKE_FORMULAS = {"--source", "--conductivity", "--dirichlet", "--neumann", "--target"}
 _FORMULAS = "EXPR is arithmetic in x, y, z and pi, with functions such as sin, exp, sqrt, abs, min and max."
 
 
@@ -43,7 +44,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(prog="ddtree", description="Solve tree-coupled saddle-point systems.")
     parser.add_argument("--version", action="version", version=f"ddtree {ddtree.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for add_command in (_poisson, _dissect, _matrix, _shooting, _scenarios):
+    for add_command in (_poisson, _control, _dissect, _matrix, _shooting, _scenarios):
         add_command(commands)
 
     joined: list[str] = []
@@ -80,6 +81,18 @@ def _poisson(commands: Any) -> None:
     problem.add_argument("--facet-tags", metavar="FILE", help="a second file with the groups of facets")
     _solver_options(parser)
     _output_options(parser, "u, sigma and the subdomains")
+
+
+def _control(commands: Any) -> None:
+    summary = "find the source that steers the solution of a Poisson problem towards a target"
+    parser = _command(commands, "control", summary, _FORMULAS)
+    _mesh_options(parser)
+    problem = parser.add_argument_group("problem")
+    problem.add_argument("--beta", type=positive, default=1e-4, metavar="B", help="the control's price; default: 1e-4")
+    problem.add_argument("--target", metavar="EXPR", help="default: sin(pi*x) * sin(pi*y), in 3D times sin(pi*z)")
+    problem.add_argument("--degree", type=int, choices=(1, 2, 3), default=1, help="default: 1, which is RT/P0")
+    _solver_options(parser)
+    _output_options(parser, "the state, the adjoint and the control")
 
 
 def _dissect(commands: Any) -> None:
@@ -139,8 +152,9 @@ def _solver_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--cycle", choices=("V", "W", "F"), help="of multilevel; default: V")
     group.add_argument("--levels", choices=("top-down", "bottom-up", "even-odd"), help="default: top-down")
     group.add_argument("--smoother", choices=("super-node", "block-diagonal"), help="default: super-node")
-    group.add_argument("--rtol", type=positive, metavar="R", help="of an iterative solver; default: 1e-8")
-    group.add_argument("--max-iterations", type=at_least(1), metavar="N", help="default: 100")
+    group.add_argument("--rtol", type=positive, metavar="R", help="of an iteration; default: 1e-8, for petsc 1e-10")
+    group.add_argument("--max-iterations", type=at_least(1), metavar="N", help="default: 100, for petsc 500")
+    group.add_argument("--petsc", action="append", metavar="KEY[=VALUE]", help="an option for --solver petsc")
 
 
 def _output_options(parser: argparse.ArgumentParser, what: str, formats: str = ".xdmf, .vtu, .vtk or .pvd") -> None:

@@ -22,7 +22,14 @@ def solver_of(arguments: Namespace) -> tuple[Solver, str]:
             raise InputError(f"--{option.replace('_', '-')} does not apply to {choice}")
 
     cycle, limits = given("cycle", "levels", "smoother"), given("rtol", "max_iterations")
-    name = arguments.solver or ("gmres" if cycle or arguments.preconditioner else "direct")
+    name = arguments.solver or (
+        "petsc" if arguments.petsc else "gmres" if cycle or arguments.preconditioner else "direct"
+    )
+    if name == "petsc":
+        refuse(given("preconditioner") | cycle, "--solver petsc")
+        options = {key: value or None for key, _, value in (text.partition("=") for text in arguments.petsc or ())}
+        return ddtree.Petsc(options, **limits), f"petsc, {options.get('pc_type', 'MUMPS')}"
+    refuse(given("petsc"), f"--solver {name}")
     if name not in _USUAL_PRECONDITIONER:
         refuse(given("preconditioner") | cycle, f"--solver {name}")
         return getattr(ddtree, SOLVERS[name])(), name

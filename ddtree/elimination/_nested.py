@@ -8,6 +8,7 @@ import numpy as np
 
 from ddtree._errors import InputError
 from ddtree.elimination._schur import SchurComplement
+from ddtree.elimination._shift import LIFT_FOR_ACCURACY
 from ddtree.elimination._vertex_blocks import Selection, VertexBlocks
 from ddtree.system._flat import FlatSystem
 from ddtree.system._tree import Tree
@@ -26,7 +27,7 @@ class Nested:
     """The blocks B_i and the Schur complements S_<=i of the shifted system. Every method is collective."""
 
     def __init__(self, flat: FlatSystem) -> None:
-        self.B = B = VertexBlocks(flat)
+        self.B = B = VertexBlocks(flat, lift=LIFT_FOR_ACCURACY)
         self._schur = S = SchurComplement(B)
         self._S = S.require_regular(S.nested, "the subtree")
         depth, vertex = flat.ownership.tree.depth, S.vertex_of_y[: flat.ownership.owned_count - flat.ownership.x_count]

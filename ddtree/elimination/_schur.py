@@ -10,7 +10,6 @@ import numpy as np
 from scipy import sparse
 
 from ddtree._errors import SingularSystemError
-from ddtree._threads import blas_threads
 from ddtree.elimination._block_diagonal import BlockDiagonal
 from ddtree.elimination._shift import arc_block, on_arcs
 from ddtree.elimination._sweeps import Elimination
@@ -90,8 +89,7 @@ class SchurComplement:
     ) -> BlockDiagonal:
         rows = np.flatnonzero(np.isin(self.vertex_of_y, vertices))
         rows = rows[np.argsort(self.vertex_of_y[rows], kind="stable")]
-        with blas_threads():
-            return BlockDiagonal(matrix, rows, self.sizes[vertices], border, self._scale)
+        return BlockDiagonal(matrix, rows, self.sizes[vertices], border, self._scale)
 
     def _at_tails(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """Move the diagonal blocks of ghost arcs to the owners of those arcs."""

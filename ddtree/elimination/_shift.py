@@ -13,7 +13,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import sparse
 
-from ddtree._arrays import unpacked
+from ddtree._arrays import ranges, unpacked
 from ddtree._errors import SingularSystemError
 from ddtree._mpi import collective
 from ddtree.elimination._block_diagonal import BlockDiagonal
@@ -23,7 +23,9 @@ from ddtree.system._ownership import Ownership
 from ddtree.system._sparse_block import SparseBlock
 
 _SHARE = 0.8  # of a child's stiffness that moves to its parent
-_NULL, _LIFTED = 1e-11, 1e-4  # eigenvalues below the first share of the largest are raised to the second
+_NULL = 1e-11  # an eigenvalue below this share of the largest counts as zero
+# Those are lifted to one of these shares. A smaller one saves iterations, and a larger one saves digits.
+LIFT_FOR_ITERATIONS, LIFT_FOR_ACCURACY = 1e-3, 1e-1
 
 
 class ShiftedSolver:
@@ -70,7 +72,7 @@ class ShiftedSolver:
 
 
 def find_weights(
-    flat: FlatSystem, is_singular: np.ndarray, solvers: Mapping[int, ShiftedSolver]
+    flat: FlatSystem, is_singular: np.ndarray, solvers: Mapping[int, ShiftedSolver], lift: float
 ) -> dict[int, np.ndarray]:
     """W for the local arcs that need one, from the leaves up. Collective."""
     ownership, tree = flat.ownership, flat.ownership.tree
@@ -90,7 +92,7 @@ def find_weights(
             S |= _compliances(flat, stuck, weights, solvers)
             for arc in level[is_singular[tree.tails[level]]].tolist():
                 if (compliance := S[arc]) is not None:
-                    weights[arc] = weights.get(arc, 0.0) + _SHARE * _stiffness(compliance, _scale_of(flat, arc))
+                    weights[arc] = weights.get(arc, 0.0) + _SHARE * _stiffness(compliance, _scale_of(flat, arc), lift)
         weights |= ownership.send_to_tails({arc: weights[arc] for arc in level.tolist() if arc in weights})
     return weights
 
@@ -100,8 +102,11 @@ def on_arcs(ownership: Ownership, matrices: Mapping[int, np.ndarray]) -> sparse.
     arcs, count = np.array(list(matrices), int), ownership.local_count - ownership.x_count
     if not len(arcs):
         return sparse.csr_array((count, count))
-    blocks, places = sparse.block_diag(list(matrices.values()), format="coo"), ownership.multipliers(arcs)
-    return sparse.csr_array((blocks.data, (places[blocks.row], places[blocks.col])), shape=(count, count))
+    widths = np.repeat(ownership.rows[arcs], ownership.rows[arcs])
+    starts = np.repeat(ownership.y_start[arcs] - ownership.x_count, ownership.rows[arcs])
+    values = np.concatenate([matrix.ravel() for matrix in matrices.values()])
+    rows, columns = np.repeat(ownership.multipliers(arcs), widths), ranges(starts, widths)
+    return sparse.csr_array((values, (rows, columns)), shape=(count, count))
 
 
 def shifted_blocks(flat: FlatSystem, W: sparse.csr_array, vertices: np.ndarray) -> sparse.csr_array:
@@ -155,13 +160,13 @@ def _scale_of(flat: FlatSystem, arc: int) -> np.ndarray:
     return flat.scale[flat.ownership.y_start[arc] :][: flat.ownership.rows[arc]]
 
 
-def _stiffness(S: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def _stiffness(S: np.ndarray, scale: np.ndarray, lift: float) -> np.ndarray:
     """inv(S), where a rigid direction of the child, a null vector of S, gets a large but finite stiffness."""
     sizes = np.abs(S * np.outer(scale, scale)).max(axis=1)
-    if not sizes.max() > _NULL * _LIFTED:
-        return np.diag(scale**2 / _LIFTED)
+    if not sizes.max() > 1e-15:
+        return np.diag(scale**2 / lift)
     scale = scale / np.sqrt(np.where(sizes > _NULL * sizes.max(), sizes, sizes.max()))
     eigenvalues, vectors = np.linalg.eigh(S * np.outer(scale, scale))
     largest, vectors = np.abs(eigenvalues).max(), scale[:, None] * vectors
-    stiffness = (vectors / np.where(np.abs(eigenvalues) < _NULL * largest, _LIFTED * largest, eigenvalues)) @ vectors.T
+    stiffness = (vectors / np.where(np.abs(eigenvalues) < _NULL * largest, lift * largest, eigenvalues)) @ vectors.T
     return (stiffness + stiffness.T) / 2

@@ -8,185 +8,202 @@ from scipy import sparse
 
 from ddtree._arrays import grouped, offsets
 from ddtree._errors import SingularSystemError
+from ddtree.elimination._fronts import Fronts
+from ddtree.elimination._junctions import Junctions
+from ddtree.elimination._memory import require_memory
 from ddtree.kernels import _aliases, _multifrontal, _structure, _substitution
 from ddtree.kernels._sparse import csr_arrays
 from ddtree.kernels._structure import Elements, Rows
+from ddtree.system._blocks import Condensed
 from ddtree.system._flat import FlatSystem
 
 
-class SchurBlock(NamedTuple):
-    """A dense term C inv(B) C' that a block, or a subtree of an earlier stage, takes from the multipliers' matrix."""
+class Subtree(NamedTuple):
+    """What a subtree passes up along its arc: its equilibrated Schur block, on delayed variables and then on y."""
 
-    vertex: int  # whose front receives it
     packed: np.ndarray
-    multipliers: np.ndarray  # their places in the rank's vectors
-    extra: np.ndarray  # the scale of further variables that only this term touches
-    from_subtree: bool  # then it is already equilibrated, and its extra variables, the delayed ones, come first
+    delayed: int
+
+
+class _Term(NamedTuple):
+    """A Schur block that a stage takes in, from a condensed block or from a subtree."""
+
+    packed: np.ndarray
+    slots: np.ndarray
+    units: np.ndarray  # a column; a slot's value times this is that of the term's own variable
 
 
 class Stage:
-    """The multifrontal factorisation of a forest of owned vertices, with one front for each.
+    """The multifrontal factorisation of a forest of owned vertices.
 
     A front eliminates the unknowns of its block, if that is dense or small, and the multipliers that meet there. What
     remains at each root of the forest is the Schur block of its subtree on the arc that enters it. The matrix is
     negated, so that Schur blocks add up with the paper's sign.
 
-    Vectors of a stage are indexed by slots: the unknowns in `self.unknowns`, then the terms' extra variables.
+    Vectors of a stage are indexed by slots: its unknowns, then the variables that only one Schur block touches.
     """
 
     def __init__(
         self,
         flat: FlatSystem,
         vertices: np.ndarray,
-        condensed: np.ndarray,
-        terms: list[SchurBlock],
+        condensed: Mapping[int, Condensed],
+        subtrees: dict[int, Subtree],
         previous: "Stage | None" = None,
     ) -> None:
-        """`vertices` are in post-order, and `condensed` marks those whose blocks are among the `terms`."""
-        ownership = flat.ownership
-        tree = ownership.tree
-        self._terms = terms
-        self.factors: _multifrontal.Factors
-        node_of = np.full(tree.vertex_count + 1, -1)  # the last entry stands for the root's parent
-        node_of[vertices] = np.arange(len(vertices))
-        parent = node_of[tree.parent[vertices]]
-        in_arcs = tree.in_arc[vertices[parent < 0]]
-        in_arcs, out_arcs = in_arcs[in_arcs >= 0], ownership.arcs[node_of[tree.tails[ownership.arcs]] >= 0]
+        """`vertices` are in post-order. Those of `subtrees`, by arc, that hang on them are taken out of it."""
+        self._ownership = ownership = flat.ownership
+        tree, is_here = ownership.tree, np.zeros(ownership.tree.vertex_count, bool)
+        is_here[vertices] = True
+        self._blocks = [vertex for vertex in condensed if is_here[vertex]]
+        self._arcs = [arc for arc in sorted(subtrees) if is_here[tree.tails[arc]]]
 
-        explicit = np.sort(vertices[~condensed])
-        arcs = np.concatenate([out_arcs, in_arcs])
+        explicit = np.setdiff1d(vertices, self._blocks).astype(int)
+        arcs = np.flatnonzero(is_here[tree.tails] | is_here[tree.heads])
         arcs = arcs[np.argsort(ownership.y_start[arcs], kind="stable")]
-        self.unknowns = np.concatenate([ownership.x_indices(explicit), ownership.y_indices(arcs)])
-        x_count = int(ownership.sizes[explicit].sum())
-        extras = [len(term.extra) for term in terms]
-        self._scale = np.concatenate([flat.scale[self.unknowns], *(term.extra for term in terms)])
-        self.slot_count = len(self._scale)
-        self.term_slots = self._slots_of(terms, offsets(extras) + len(self.unknowns))
+        self._unknowns = np.concatenate([ownership.x_indices(explicit), ownership.y_indices(arcs)])
+        scale = self._take_terms(flat, condensed, subtrees)
+        y = slice(ownership.sizes[explicit].sum(), len(self._unknowns))
+        vertex, arc = np.full((2, len(scale)), -1)
+        vertex[: y.start], arc[y] = (
+            np.repeat(explicit, ownership.sizes[explicit]),
+            np.repeat(arcs, ownership.rows[arcs]),
+        )
+        self._K = _submatrix(flat.K, self._unknowns, len(scale))
+        self._junctions = Junctions(self._K, tree, vertex, arc)
+        is_border = np.zeros(len(scale), bool)
+        is_border[y] = ~is_here[tree.tails[arc[y]]]
+        self._own_slots = np.flatnonzero(~is_border[: y.stop])
 
-        self._K = _submatrix(flat.K, self.unknowns, self.slot_count)
-        slot_vertex, slot_arc = np.full((2, self.slot_count), -1)
-        slot_vertex[:x_count] = np.repeat(explicit, ownership.sizes[explicit])
-        slot_arc[x_count : len(self.unknowns)] = y_arc = np.repeat(arcs, ownership.rows[arcs])
-        pairs = np.flatnonzero(np.diff(self._K.indptr[: x_count + 1]) == 2)
-        pairs = pairs[np.argsort(node_of[slot_vertex[pairs]], kind="stable")]
-        self._aliases = _aliases.find_aliases(*csr_arrays(self._K), pairs, slot_vertex, slot_arc, tree.tails)
+        fronts = Fronts(tree, vertices, np.unique(vertex[self._junctions.aliases.x]))
+        term_fronts = np.concatenate([fronts.of_vertex[self._blocks], fronts.of_arc[self._arcs]])
+        front = self._front_of_slots(fronts, term_fronts, vertex, arc, y)
+        count, free = len(fronts.parent), self._junctions.free
+        order, own_start = grouped(np.where(is_border, count, front)[free], count + 1)
+        self._slot_of = free[order]
+        self._junctions.number(self._slot_of, scale)
+        elements, rows = self._elements(term_fronts, count), self._rows(front, is_border, count)
 
-        # A multiplier whose tail keeps its x couples to its siblings only through that x. It can go with its head,
-        # which keeps the front of a vertex with many children small.
-        keeps_x = np.zeros(tree.vertex_count, bool)
-        keeps_x[explicit] = ownership.sizes[explicit] > 0
-        keeps_x[slot_vertex[self._aliases.x]] = False
-        tail_node, head_node = node_of[tree.tails[y_arc]], node_of[tree.heads[y_arc]]
-        y_node = np.where((tail_node < 0) | (keeps_x[tree.tails[y_arc]] & (head_node >= 0)), head_node, tail_node)
-        extra_node = np.repeat(node_of[[term.vertex for term in terms]], extras)
-        slot_node = np.concatenate([node_of[slot_vertex[:x_count]], y_node, extra_node])
-        self.is_border = np.zeros(self.slot_count, bool)
-        self.is_border[x_count : len(self.unknowns)] = tail_node < 0
-
-        own_start, elements, rows = self._number_variables(slot_node, len(vertices), node_of)
-        if previous is not None and previous._has_pattern_of(self):
+        if previous is not None and all(map(np.array_equal, self._pattern(), previous._pattern())):
             structure = previous.factors.structure
         else:
-            structure = _structure.analyse(parent, own_start, len(self._slot_of), elements, rows)
+            structure = _structure.analyse(fronts.parent, own_start[:-1], len(free), elements, rows)
+        entries, stack, largest = _multifrontal.storage_need(structure)
+        require_memory(entries + stack + largest**2 / 2)
         try:
-            self.factors, remainders = _multifrontal.factor(structure, elements, rows, may_delay=True)
+            factors, remainders = _multifrontal.factor(structure, elements, rows, may_delay=True)
         except _multifrontal.ZeroColumnError as error:
-            raise singular_at(self.name_of(flat, error.args[0])) from None
-        self._remainders = {int(tree.in_arc[vertices[node]]): left for node, left in remainders.items()}
+            raise singular_at(self.name_of(error.args[0])) from None
+        self.factors: _multifrontal.Factors = factors
+        entering = arcs[~is_here[tree.tails[arcs]] & (ownership.rows[arcs] > 0)].tolist()
+        left = {arc: remainders[fronts.of_arc[arc]] for arc in entering if fronts.of_arc[arc] in remainders}
+        self._borders = {arc: remainder.variables for arc, remainder in left.items()}
+        self._subtrees = {arc: Subtree(remainder.packed, remainder.delayed) for arc, remainder in left.items()}
 
     @property
     def alias_count(self) -> int:
         """Each stands for a 2x2 pivot with one eigenvalue of either sign."""
-        return len(self._aliases.x)
+        return len(self._junctions.aliases.x)
 
-    def take_schur_blocks(self) -> dict[int, tuple[np.ndarray, int]]:
-        """For each arc that enters the stage: its subtree's packed Schur block, and the number of delayed variables."""
-        blocks = {arc: (left.packed, left.delayed) for arc, left in self._remainders.items()}
-        self._remainders = {arc: left._replace(packed=np.empty(0)) for arc, left in self._remainders.items()}
-        return blocks
+    def hand_on(self) -> dict[int, Subtree]:
+        """The subtrees, by the arcs that enter them. They are large, so only their receiver keeps them."""
+        subtrees, self._subtrees = self._subtrees, {}
+        return subtrees
 
-    def up(self, rhs: np.ndarray) -> tuple[dict[int, np.ndarray], tuple]:
-        """The subtrees' condensed right-hand sides, to be subtracted at their arcs, and the state for `down`."""
-        particular, reduced = None, rhs
-        if rhs[self._aliases.x].any():
-            particular = _aliases.particular_solution(self._aliases, rhs)
-            reduced = rhs - self._K @ particular + _aliases.multiply_elements(self._slot_elements, particular)
-        w = -(self._expansion.T @ reduced)
+    def up(
+        self, b: np.ndarray, at_blocks: Mapping[int, np.ndarray], at_arcs: Mapping[int, np.ndarray]
+    ) -> tuple[dict[int, np.ndarray], tuple]:
+        """From the condensed right-hand sides of blocks and subtrees, those of our subtrees, and a state for `down`."""
+        rhs = np.zeros((self._K.shape[0], b.shape[1]))
+        rhs[self._own_slots] = b[self._unknowns[self._own_slots]]
+        given = [at_blocks[vertex] for vertex in self._blocks] + [at_arcs[arc] for arc in self._arcs]
+        for term, g in zip(self._terms, given, strict=True):
+            rhs[term.slots] -= term.units * g
+        w, particular = self._junctions.reduce(rhs, self._times_terms)
         _substitution.forward(self.factors, w)
-        return {arc: w[left.variables] for arc, left in self._remainders.items()}, (rhs, particular, w)
+        return {arc: w[variables] for arc, variables in self._borders.items()}, (rhs, w, particular)
 
-    def down(self, state: tuple, entering: Mapping[int, np.ndarray]) -> np.ndarray:
-        """The solution on all slots, given the equilibrated solution on the variables of each Schur block."""
-        rhs, particular, w = state
-        for arc, left in self._remainders.items():
-            w[left.variables] = entering[arc]
+    def down(
+        self, state: tuple, entering: Mapping[int, np.ndarray], z: np.ndarray, at_blocks: dict[int, np.ndarray]
+    ) -> dict[int, np.ndarray]:
+        """From the solution on our subtrees' variables, fill in z and `at_blocks`, and return that of those below."""
+        rhs, w, particular = state
+        for arc, variables in self._borders.items():
+            w[variables] = entering[arc]
         _substitution.backward(self.factors, w)
-        z = self._expansion @ w
-        if particular is not None:
-            z += particular
-        if len(self._aliases.x):
-            rhs = rhs + _aliases.multiply_elements(self._slot_elements, z)
-            _aliases.recover_unknowns(self._aliases, *csr_arrays(self._K), rhs, z)
-        return z
+        solution = self._junctions.recover(rhs, self._times_terms, w, particular)
+        z[self._unknowns[self._own_slots]] = solution[self._own_slots]
+        on_terms = [term.units * solution[term.slots] for term in self._terms]
+        at_blocks.update(zip(self._blocks, on_terms, strict=False))
+        return dict(zip(self._arcs, on_terms[len(self._blocks) :], strict=True))
 
-    def units(self, term: int) -> np.ndarray:
-        """What turns a term's slots into its own variables, as a column."""
-        slots = self.term_slots[term]
-        return (1 / self._scale[slots] if self._terms[term].from_subtree else np.ones(len(slots)))[:, None]
-
-    def name_of(self, flat: FlatSystem, variable: int) -> str:
+    def name_of(self, variable: int) -> str:
         slot = self._slot_of[variable]
-        if slot < len(self.unknowns):
-            return flat.ownership.name_of(self.unknowns[slot])
+        if slot < len(self._unknowns):
+            return self._ownership.name_of(self._unknowns[slot])
+        vertices = [*self._blocks, *self._ownership.tree.heads[self._arcs]]
         return next(
-            f"vertex {t.vertex}" for t, slots in zip(self._terms, self.term_slots, strict=True) if slot in slots
+            f"vertex {vertex}" for vertex, term in zip(vertices, self._terms, strict=True) if slot in term.slots
         )
 
-    def _slots_of(self, terms: list[SchurBlock], extra_start: np.ndarray) -> list[np.ndarray]:
-        slots = []
-        for term, start in zip(terms, extra_start, strict=False):
-            parts = np.searchsorted(self.unknowns, term.multipliers), np.arange(start, start + len(term.extra))
-            slots.append(np.concatenate(parts[::-1] if term.from_subtree else parts))
-        return slots
+    def _take_terms(
+        self, flat: FlatSystem, condensed: Mapping[int, Condensed], subtrees: dict[int, Subtree]
+    ) -> np.ndarray:
+        """Returns the scale of all slots."""
+        ownership, scales, count = self._ownership, [flat.scale[self._unknowns]], len(self._unknowns)
+        self._terms: list[_Term] = []
+        for vertex in self._blocks:
+            y = ownership.y_indices(ownership.tree.arcs_at(vertex))
+            extra = condensed[vertex].C.shape[0] - len(y)  # those of a stiffened block, one for each multiplier
+            slots = np.concatenate([np.searchsorted(self._unknowns, y), count + np.arange(extra)])
+            self._terms.append(_Term(condensed[vertex].packed_schur, slots, np.ones((len(slots), 1))))
+            scales.append(flat.scale[y[:extra]])
+            count += extra
+        for arc in self._arcs:
+            y, (packed, delayed) = ownership.y_indices(np.array([arc])), subtrees.pop(arc)
+            slots = np.concatenate([count + np.arange(delayed), np.searchsorted(self._unknowns, y)])
+            self._terms.append(_Term(packed, slots, np.concatenate([np.ones(delayed), 1 / flat.scale[y]])[:, None]))
+            scales.append(np.ones(delayed))
+            count += delayed
+        return np.concatenate(scales)
 
-    def _number_variables(
-        self, slot_node: np.ndarray, nodes: int, node_of: np.ndarray
-    ) -> tuple[np.ndarray, Elements, Rows]:
-        """Number the free slots node by node, the borders last, and express the matrix in those variables."""
-        is_free = np.ones(self.slot_count, bool)
-        is_free[self._aliases.x] = is_free[self._aliases.a] = False
-        free = np.flatnonzero(is_free)
-        order, start = grouped(np.where(self.is_border, nodes, slot_node)[free], nodes + 1)
-        self._slot_of = free[order]
-        self._variables, weights = np.full(self.slot_count, -1, np.int32), self._scale.copy()
-        self._variables[self._slot_of] = np.arange(len(free))
-        _aliases.follow_aliases(self._aliases, self._variables, weights)
-        present = np.flatnonzero(self._variables >= 0)
-        indptr = offsets(self._variables >= 0)
-        self._expansion = sparse.csr_array(
-            (weights[present], self._variables[present], indptr), (len(is_free), len(free))
-        )
+    def _front_of_slots(
+        self, fronts: Fronts, term_fronts: np.ndarray, vertex: np.ndarray, arc: np.ndarray, y: slice
+    ) -> np.ndarray:
+        tails, aliases = self._ownership.tree.tails, self._junctions.aliases
+        front = fronts.of_vertex[vertex]
+        # Siblings' multipliers meet only through the x of their tail. While that is in a front, each can go with its
+        # own subtree, or with the lowest front above the two subtrees that it stands for.
+        goes_low = np.isin(tails[arc[y]], vertex[: y.start]) | (fronts.of_vertex[tails[arc[y]]] < 0)
+        front[y] = np.where(goes_low, fronts.of_arc[arc[y]], fronts.of_vertex[tails[arc[y]]])
+        siblings = tails[arc[aliases.b]] == vertex[aliases.x]
+        front[aliases.b[siblings]] = fronts.meeting(arc[aliases.a[siblings]], arc[aliases.b[siblings]])
+        for term, own in zip(self._terms, term_fronts, strict=True):
+            front[term.slots[term.slots >= y.stop]] = own
+        return front
 
-        listed = present[~self.is_border[present]]
-        order, first = grouped(slot_node[self._slot_of[self._variables[listed]]], nodes)
+    def _elements(self, term_fronts: np.ndarray, count: int) -> Elements:
+        order, first = grouped(term_fronts, count)
+        terms = [self._terms[number] for number in order]
+        slots = np.concatenate([np.empty(0, int), *(term.slots for term in terms)]).astype(np.int32)
+        units = np.concatenate([np.empty(0), *(term.units[:, 0] for term in terms)])
+        addresses = np.array([term.packed.ctypes.data for term in terms], np.int64)
+        self._on_slots = Elements(first, offsets([len(term.slots) for term in terms]), slots, units, addresses)
+        variables, weights = self._junctions.variables[slots], self._junctions.weights[slots]
+        return self._on_slots._replace(variables=variables, weights=units * weights)
+
+    def _rows(self, front: np.ndarray, is_border: np.ndarray, count: int) -> Rows:
+        variables = self._junctions.variables
+        listed = np.flatnonzero((variables >= 0) & ~is_border)
+        order, first = grouped(front[self._slot_of[variables[listed]]], count)
         indptr, indices, data = csr_arrays(self._K)
-        rows = Rows(first, listed[order], indptr, indices, -data, self._variables, weights)
+        return Rows(first, listed[order], indptr, indices, -data, variables, self._junctions.weights)
 
-        order, first = grouped(node_of[[term.vertex for term in self._terms]], nodes)
-        slots = np.concatenate([np.empty(0, np.int32), *(self.term_slots[t] for t in order)]).astype(np.int32)
-        units = np.concatenate([np.empty(0), *(self.units(t)[:, 0] for t in order)])
-        addresses = np.array([self._terms[t].packed.ctypes.data for t in order], np.int64)
-        self._slot_elements = Elements(
-            first, offsets([len(self.term_slots[t]) for t in order]), slots, units, addresses
-        )
-        elements = self._slot_elements._replace(variables=self._variables[slots], weights=units * weights[slots])
-        return start[:-1], elements, rows
+    def _times_terms(self, z: np.ndarray) -> np.ndarray:
+        return _aliases.multiply_elements(self._on_slots, z)
 
-    def _has_pattern_of(self, other: "Stage") -> bool:
-        def pattern(stage: Stage) -> tuple[np.ndarray, ...]:
-            return stage.unknowns, stage._variables, stage._K.indptr, stage._K.indices, *stage._slot_elements[:3]
-
-        return all(map(np.array_equal, pattern(self), pattern(other)))
+    def _pattern(self) -> tuple[np.ndarray, ...]:
+        return self._unknowns, self._junctions.variables, self._K.indptr, self._K.indices, *self._on_slots[:3]
 
 
 def singular_at(place: str) -> SingularSystemError:
@@ -199,5 +216,5 @@ def singular_at(place: str) -> SingularSystemError:
 def _submatrix(K: sparse.csr_array, unknowns: np.ndarray, order: int) -> sparse.csr_array:
     """The rows and columns of some unknowns, followed by empty ones up to `order`."""
     part = K if len(unknowns) == K.shape[0] else K[unknowns][:, unknowns]
-    indptr, indices, data = csr_arrays(part)
-    return sparse.csr_array((data, indices, np.pad(indptr, (0, order - len(unknowns)), mode="edge")), (order, order))
+    indptr = np.pad(part.indptr, (0, order - len(unknowns)), mode="edge")
+    return sparse.csr_array((part.data, part.indices, indptr), (order, order))

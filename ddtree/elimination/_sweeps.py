@@ -11,7 +11,8 @@ from ddtree._arrays import grouped
 from ddtree._mpi import collective
 from ddtree._threads import blas_threads, map_in_threads
 from ddtree.elimination._condensation import condense
-from ddtree.elimination._stage import SchurBlock, Stage
+from ddtree.elimination._memory import require_memory
+from ddtree.elimination._stage import Stage, Subtree
 from ddtree.kernels._multifrontal import Pivots, pivots_of
 from ddtree.system._blocks import BlockSolver, Condensed
 from ddtree.system._flat import FlatSystem
@@ -29,28 +30,22 @@ class Elimination:
 
     def __init__(self, flat: FlatSystem, previous: "Elimination | None" = None) -> None:
         self._flat, ownership = flat, flat.ownership
-        scale = flat.scale
+        self._scale = flat.scale
         self.block_solves = 2 * int(ownership.rows.sum())  # each row of an arc meets two blocks
-        blocks = flat.opaque | flat.large
+        self._blocks: dict[int, BlockSolver] = flat.opaque | flat.large
         with collective(ownership.comm), blas_threads():
-            if previous is not None:
-                blocks = {vertex: previous._successor(vertex, block) for vertex, block in blocks.items()}
-            self._blocks = blocks
-            condensed = map_in_threads(lambda v: condense(flat, v, blocks[v]), list(blocks), flat.is_thread_safe)
-        self._condensed: dict[int, Condensed] = dict(zip(blocks, condensed, strict=True))
-
-        self._rounds: list[_Round | None] = []
-        subtrees: dict[int, tuple[np.ndarray, int]] = {}
-        for number, vertices in enumerate(_rounds_of(ownership)):
-            with collective(ownership.comm), blas_threads():
-                earlier = previous._rounds[number] if previous is not None else None
-                current = _Round(flat, scale, vertices, self._condensed, subtrees, earlier) if len(vertices) else None
-            self._rounds.append(current)
-            subtrees |= ownership.send_to_tails(current.stage.take_schur_blocks() if current else {})
+            for vertex, earlier in previous._blocks.items() if previous else ():
+                if self._blocks.get(vertex, earlier) is not earlier:
+                    self._blocks[vertex] = earlier.refactor(self._blocks[vertex])
+            require_memory(self._storage_need())
+            condensed = map_in_threads(self._condense, list(self._blocks), flat.is_thread_safe)
+        self._condensed: dict[int, Condensed] = dict(zip(self._blocks, condensed, strict=True))
+        self._stages: list[Stage | None] = []
+        self._factor_fronts(previous._stages if previous else None)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """The owned part of the solution, for the owned part of a right-hand side."""
-        flat, ownership = self._flat, self._flat.ownership
+        flat, ownership, vertices = self._flat, self._flat.ownership, list(self._condensed)
         z = np.empty_like(b)
         self.block_solves += 2 * b.shape[1] * ownership.tree.vertex_count
 
@@ -61,20 +56,9 @@ class Elimination:
             z[ownership.x_slice(vertex)] = self._condensed[vertex].recover(reduced.pop(vertex)[1], at_blocks[vertex])
 
         with collective(ownership.comm), blas_threads():
-            vertices = list(self._condensed)
             reduced = dict(zip(vertices, map_in_threads(reduce, vertices, flat.is_thread_safe), strict=True))
         at_blocks = {vertex: g for vertex, (g, _) in reduced.items()}
-
-        at_arcs: dict[int, np.ndarray] = {}
-        states = []
-        for current in self._rounds:
-            leaving, state = current.up(b, at_blocks, at_arcs) if current else ({}, ())
-            at_arcs |= ownership.send_to_tails(leaving)
-            states.append(state)
-        entering: dict[int, np.ndarray] = {}
-        for current, state in zip(self._rounds[::-1], states[::-1], strict=True):
-            entering |= ownership.send_to_heads(current.down(state, entering, z, at_blocks) if current else {})
-
+        self._solve_fronts(b, z, at_blocks)
         with collective(ownership.comm), blas_threads():
             map_in_threads(recover, vertices, flat.is_thread_safe)
         return z
@@ -86,7 +70,7 @@ class Elimination:
         doubts = [(0.0, f"vertex {vertex}") for vertex, condensed in self._condensed.items() if condensed.doubtful]
         for stage, pivots in self._pivots:
             if not pivots.smallest > below * largest:
-                doubts.append((pivots.smallest, stage.name_of(self._flat, pivots.weakest)))
+                doubts.append((pivots.smallest, stage.name_of(pivots.weakest)))
         doubts = comm.allreduce(doubts)
         return min(doubts)[1] if doubts else None
 
@@ -103,73 +87,66 @@ class Elimination:
         positive, negative, zero = comm.allreduce(total).tolist()
         return positive, negative, zero
 
+    def _storage_need(self) -> float:
+        """In doubles: what the blocks' analyses foresee, and the fronts of binary junctions above them."""
+        ownership, tree = self._flat.ownership, self._flat.ownership.tree
+        blocks = sum(
+            map_in_threads(lambda b: b._storage_need(), list(self._blocks.values()), self._flat.is_thread_safe)
+        )
+        if blocks == 0:
+            return 0.0
+        entering, leaving = (np.bincount(ends, ownership.rows, tree.vertex_count) for ends in (tree.heads, tree.tails))
+        junctions = ownership.vertices[tree.child_count[ownership.vertices] == 2]
+        b, p = entering[junctions], np.maximum(leaving - entering, 0)[junctions] / 2
+        return blocks + (p * (p / 2 + b)).sum() + ((p + b) ** 2).max(initial=0)
+
+    def _condense(self, vertex: int) -> Condensed:
+        return condense(self._flat, vertex, self._blocks[vertex])
+
+    def _factor_fronts(self, previous: list[Stage | None] | None) -> None:
+        ownership, subtrees = self._flat.ownership, dict[int, Subtree]()
+        for number, vertices in enumerate(rounds_of(ownership)):
+            leaving = self._add_stage(vertices, subtrees, previous[number] if previous else None)
+            subtrees |= ownership.send_to_tails(leaving)
+
+    def _add_stage(
+        self, vertices: np.ndarray, subtrees: dict[int, Subtree], previous: Stage | None
+    ) -> dict[int, Subtree]:
+        with collective(self._flat.ownership.comm):
+            stage = Stage(self._flat, vertices, self._condensed, subtrees, previous) if len(vertices) else None
+        self._stages.append(stage)
+        return stage.hand_on() if stage else {}
+
+    def _solve_fronts(self, b: np.ndarray, z: np.ndarray, at_blocks: dict[int, np.ndarray]) -> None:
+        """Fill in z but for the condensed blocks, and replace their right-hand sides by their multipliers."""
+        ownership, states = self._flat.ownership, []
+        at_arcs: dict[int, np.ndarray] = {}
+        for stage in self._stages:
+            leaving, state = stage.up(b, at_blocks, at_arcs) if stage else ({}, ())
+            at_arcs |= ownership.send_to_tails(leaving)
+            states.append(state)
+        entering: dict[int, np.ndarray] = {}
+        for stage, state in zip(self._stages[::-1], states[::-1], strict=True):
+            entering |= ownership.send_to_heads(stage.down(state, entering, z, at_blocks) if stage else {})
+
     @cached_property
     def _pivots(self) -> list[tuple[Stage, Pivots]]:
-        return [(current.stage, pivots_of(current.stage.factors)) for current in self._rounds if current]
-
-    def _successor(self, vertex: int, block: BlockSolver) -> BlockSolver:
-        earlier = self._blocks.get(vertex)
-        return block if earlier is None or earlier is block else earlier.refactor(block)
+        return [(stage, pivots_of(stage.factors)) for stage in self._stages if stage]
 
 
-class _Round:
-    """A stage, and where its terms come from: first the condensed blocks, then the subtrees of earlier rounds."""
-
-    def __init__(
-        self,
-        flat: FlatSystem,
-        scale: np.ndarray,
-        vertices: np.ndarray,
-        condensed: dict[int, Condensed],
-        subtrees: dict[int, tuple[np.ndarray, int]],
-        previous: "_Round | None",
-    ) -> None:
-        ownership, tree = flat.ownership, flat.ownership.tree
-        is_condensed = np.isin(vertices, list(condensed))
-        self.blocks: list[int] = vertices[is_condensed].tolist()
-        waiting = np.array(sorted(subtrees), int)
-        self.arcs: list[int] = waiting[np.isin(tree.tails[waiting], vertices)].tolist()
-
-        terms = []
-        for vertex in self.blocks:
-            y = ownership.y_indices(tree.arcs_at(vertex))
-            extra = scale[y][: condensed[vertex].C.shape[0] - len(y)]
-            terms.append(SchurBlock(vertex, condensed[vertex].packed_schur, y, extra, from_subtree=False))
-        for arc in self.arcs:
-            packed, delayed = subtrees.pop(arc)
-            y = ownership.y_indices(np.array([arc]))
-            terms.append(SchurBlock(tree.tails[arc], packed, y, np.ones(delayed), from_subtree=True))
-        self.stage: Stage = Stage(flat, vertices, is_condensed, terms, previous.stage if previous else None)
-        self._own_slots = np.flatnonzero(~self.stage.is_border[: len(self.stage.unknowns)])
-        self._own = self.stage.unknowns[self._own_slots]
-
-    def up(
-        self, b: np.ndarray, at_blocks: dict[int, np.ndarray], at_arcs: dict[int, np.ndarray]
-    ) -> tuple[dict[int, np.ndarray], tuple]:
-        rhs = np.zeros((self.stage.slot_count, b.shape[1]))
-        rhs[self._own_slots] = b[self._own]
-        for term, g in enumerate([at_blocks[vertex] for vertex in self.blocks] + [at_arcs[arc] for arc in self.arcs]):
-            rhs[self.stage.term_slots[term]] -= self.stage.units(term) * g
-        return self.stage.up(rhs)
-
-    def down(
-        self, state: tuple, entering: dict[int, np.ndarray], z: np.ndarray, at_blocks: dict[int, np.ndarray]
-    ) -> dict[int, np.ndarray]:
-        """Fill in z and each condensed block's multipliers, and return what the subtrees below need."""
-        solution = self.stage.down(state, entering)
-        z[self._own] = solution[self._own_slots]
-        on_terms = [self.stage.units(term) * solution[slots] for term, slots in enumerate(self.stage.term_slots)]
-        at_blocks.update(zip(self.blocks, on_terms, strict=False))
-        return dict(zip(self.arcs, on_terms[len(self.blocks) :], strict=True))
-
-
-def _rounds_of(ownership: Ownership) -> list[np.ndarray]:
-    """This rank's vertices, in post-order, for each round. A vertex comes one round after any foreign child."""
+def round_numbers(ownership: Ownership) -> np.ndarray:
+    """The round of each vertex: one after that of any foreign child."""
     tree, owner = ownership.tree, ownership.owner
     number = np.zeros(tree.vertex_count, int)
     for vertex in tree.postorder[:-1] if ownership.comm.size > 1 else ():
         parent = tree.parent[vertex]
         number[parent] = max(number[parent], number[vertex] + (owner[parent] != owner[vertex]))
-    owned = tree.postorder[owner[tree.postorder] == ownership.comm.rank]
+    return number
+
+
+def rounds_of(ownership: Ownership) -> list[np.ndarray]:
+    """This rank's vertices, in post-order, for each round."""
+    number, postorder = round_numbers(ownership), ownership.tree.postorder
+    owned = postorder[ownership.owner[postorder] == ownership.comm.rank]
     order, start = grouped(number[owned], number.max() + 1)
     return np.split(owned[order], start[1:-1])

@@ -10,7 +10,14 @@ from ddtree._errors import SingularSystemError
 from ddtree._mpi import collective
 from ddtree._threads import blas_threads, map_in_threads
 from ddtree.elimination._block_diagonal import BlockDiagonal
-from ddtree.elimination._shift import ShiftedSolver, find_weights, omega_of, on_arcs, shifted_blocks
+from ddtree.elimination._shift import (
+    LIFT_FOR_ITERATIONS,
+    ShiftedSolver,
+    find_weights,
+    omega_of,
+    on_arcs,
+    shifted_blocks,
+)
 from ddtree.system._flat import FlatSystem
 
 
@@ -28,7 +35,7 @@ class VertexBlocks:
     Vectors hold the owned x, the owned y, or both. `block_solves` counts the work of all ranks.
     """
 
-    def __init__(self, flat: FlatSystem, may_shift: bool = True) -> None:
+    def __init__(self, flat: FlatSystem, may_shift: bool = True, lift: float = LIFT_FOR_ITERATIONS) -> None:
         self.flat, self.ownership = flat, flat.ownership
         ownership, tree, (_, C_out, C_in, _) = flat.ownership, flat.ownership.tree, flat.parts
         self._C = sparse.csr_array(C_out - C_in)
@@ -46,7 +53,7 @@ class VertexBlocks:
         self.is_shifted = bool(may_shift and is_singular.any())
         if self.is_shifted:
             with blas_threads():
-                self._shift(find_weights(flat, is_singular, self._solvers))
+                self._shift(find_weights(flat, is_singular, self._solvers, lift))
             is_singular = self._singular()
         for vertex in np.flatnonzero(is_singular)[:1]:
             reason = (
@@ -142,7 +149,7 @@ class VertexBlocks:
     def _shift(self, weights: dict[int, np.ndarray]) -> None:
         ownership, parts = self.ownership, self.flat.parts
         self._W, self._mean = on_arcs(ownership, weights), (parts.C_out + parts.C_in) / 2
-        with collective(ownership.comm):
+        with collective(ownership.comm), blas_threads():
             for vertex, solver in self._solvers.items():
                 solver.shift(omega_of(ownership, vertex, weights))
             self._factor_dense()

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import uintp
 
+from ddtree._threads import blas_threads
 from ddtree.kernels._foreign import doubles_at
 from ddtree.kernels._front import PANEL, SINGULAR, factor_definite, factor_pivoted, trapezoid
 from ddtree.kernels._jit import inlined, kernel
@@ -77,7 +78,8 @@ def factor_forest(
     # NumPy asks for huge pages and Numba does not, and pages that are never touched cost nothing.
     slack = 2 if may_delay else 1
     workspace = np.empty(slack * entries), np.empty(slack * stack_size), np.empty(slack * order * order)
-    *arrays, stack, zero_column = _factor(structure, elements, rows, may_delay, *workspace)
+    with blas_threads(order):
+        *arrays, stack, zero_column = _factor(structure, elements, rows, may_delay, *workspace)
     return Factors(structure, *arrays), stack, zero_column
 
 

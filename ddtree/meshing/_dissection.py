@@ -126,13 +126,8 @@ class Dissection:
 
     def _meeting(self) -> np.ndarray:
         """For each side on an interface, the lowest vertex above both subdomains."""
-        tree = self._tree
-        here, there = tree.leaves[self._subdomain[self._sides[:, 0]]], tree.leaves[self._across]
-        while (apart := here != there).any():
-            is_deeper = tree.depth[here] >= tree.depth[there]
-            here = np.where(apart & is_deeper, tree.parent[here], here)
-            there = np.where(apart & ~is_deeper, tree.parent[there], there)
-        return here
+        leaves = self._tree.leaves
+        return self._tree.lowest_above(leaves[self._subdomain[self._sides[:, 0]]], leaves[self._across])
 
 
 def _tree_of(nested: Any) -> tuple[Tree, dict[int, int]]:

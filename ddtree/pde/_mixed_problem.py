@@ -152,7 +152,8 @@ class MixedProblem:
         both_free = is_free[:, :, None] & is_free[:, None, :]
         matrices[constrained] = packed_lower(np.where(both_free, original, np.eye(tensors.size)))
         inputs = [self._mesh.geometry.x.copy(), *self._inputs(integrals)[1:]]
-        return _Operator(self._subdomains.system(matrices), scale, constrained, original, inputs)
+        system = self._subdomains.system(matrices, 1 / scale.take(dofs[:, tensors.flux_count :]))
+        return _Operator(system, scale, constrained, original, inputs)
 
     def _loads(self) -> np.ndarray:
         """The equilibrated cell vectors, with the prescribed values lifted into them."""

@@ -64,13 +64,13 @@ class Subdomains:
                 returned[self._slices[vertex]] = part
         return returned
 
-    def system(self, matrices: np.ndarray) -> TreeSystem:
+    def system(self, matrices: np.ndarray, unit_potential: np.ndarray) -> TreeSystem:
         """The torn system of these cell matrices. Successive systems share their analysis."""
-        leaves = {}
+        leaves, potentials = {}, self.send(unit_potential)
         for vertex, own in self.send(matrices).items():
             layout = self._layouts[vertex]
             shared, signs = layout.unknowns[layout.interface_slots], np.repeat(layout.interface_signs, layout.per_facet)
-            leaves[vertex] = Leaf(CellBlock(layout, own), shared, self._names[vertex], signs)
+            leaves[vertex] = Leaf(CellBlock(layout, own, potentials[vertex]), shared, self._names[vertex], signs)
         return tear(self._tree, leaves, self._owner, self._comm)
 
     def right_hand_side(self, system: TreeSystem, vectors: np.ndarray) -> tuple[list, list]:

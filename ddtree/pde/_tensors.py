@@ -103,8 +103,9 @@ class CellTensors:
 class Fields:
     """Takes functions on a mixed space apart."""
 
-    def __init__(self, space: fem.FunctionSpace) -> None:
-        self._parts = [space.sub(number).collapse() for number in range(space.num_sub_spaces)]
+    def __init__(self, space: fem.FunctionSpace, wanted: Sequence[int] = (0, 1)) -> None:
+        collapsed = {number: space.sub(number).collapse() for number in sorted(set(wanted))}
+        self._parts = [collapsed[number] for number in wanted]
 
     @phase("recover")
     def split(self, function: fem.Function, names: Sequence[str]) -> list[fem.Function]:

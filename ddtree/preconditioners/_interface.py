@@ -34,8 +34,8 @@ class Preconditioner(ABC):
 
     def _not_definite(self, reason: str) -> InputError:
         return InputError(
-            f"MINRES needs a symmetric positive definite preconditioner, and {type(self).__name__} is not one: {reason}; "
-            "use GMRES, or SchurDiagonal() on a system whose blocks are positive definite"
+            f"MINRES needs a symmetric positive definite preconditioner, and {type(self).__name__} is not one: "
+            f"{reason}; use GMRES, or SchurDiagonal() on a system whose blocks are positive definite"
         )
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddtree._errors import InputError, check_count
+from ddtree._progress import counted
 from ddtree.elimination._schur import SchurComplement
 from ddtree.elimination._vertex_blocks import VertexBlocks
 from ddtree.preconditioners._interface import Preconditioner
@@ -31,9 +32,7 @@ class _Krylov(Solver):
     def __post_init__(self) -> None:
         if not isinstance(self.preconditioner, Preconditioner | None):
             raise InputError(f"preconditioner must be None or such as ddtree.MultiLevel(), not {self.preconditioner!r}")
-        if not isinstance(self.rtol, Real) or not 0 < self.rtol < 1:
-            raise InputError(f"rtol must lie between 0 and 1, not {self.rtol!r}")
-        check_count("max_iterations", self.max_iterations, 1)
+        check_limits(self.rtol, self.max_iterations)
 
     def _iteration(self, flat: FlatSystem, size: int, operator: Any, inverse: Any, **options: Any) -> "Iteration":
         from ddtree.solvers._ksp import Iteration
@@ -60,7 +59,7 @@ class GMRES(_Krylov):
             ksp_gmres_restart=min(self.max_iterations, _LONGEST_BASIS),
             ksp_gmres_cgs_refinement_type="refine_always",
         )
-        return _Iterated(flat, self, P, lambda r, target, most: iteration.run(r, target, most, None))
+        return Iterated(flat, self, P, lambda r, target, most: iteration.run(r, target, most, None))
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ class MINRES(_Krylov):
         def correct(r: np.ndarray, target: float, most: int) -> "Run":
             return iteration.run(r, target, most, lambda z: flat.ownership.norms(r - flat.apply(z))[0])
 
-        return _Iterated(flat, self, P, correct)
+        return Iterated(flat, self, P, correct)
 
 
 @dataclass(frozen=True)
@@ -99,8 +98,11 @@ class SchurCG(_Krylov):
             settings._check(flat)
         B = VertexBlocks(flat)
         S = SchurComplement(B)
-        for vertex in np.flatnonzero(ownership.anywhere(len(S.sizes), S.inner[S.diagonal.negative > 0]))[:1]:
-            raise _indefinite(f"its block of vertex {vertex} is not")
+        if negative := S.exact.inertia[1]:
+            raise InputError(
+                f"SchurCG needs S to be positive definite, but it has {counted(negative, 'negative eigenvalue')}; "
+                "use GMRES or Direct"
+            )
         inverse = None if settings is None else settings._approximate(S)
 
         def symmetrised(g: np.ndarray) -> np.ndarray:
@@ -119,24 +121,24 @@ class SchurCG(_Krylov):
                 return ownership.norms(B.shift_data(np.vstack([np.zeros_like(h), g - S.multiply(y)]), sign=-1.0))[0]
 
             run = iteration.run(g, target, most, residual_norm)
-            if "INDEFINITE" in run.reason:
-                raise _indefinite("the iteration met a direction of negative curvature")
             return run._replace(
                 solution=B.unshift(np.vstack([B.solve(h - B.couple_transposed(run.solution)), run.solution]))
             )
 
-        return _Iterated(flat, self, B, correct)
+        return Iterated(flat, self, B, correct)
 
 
-def _indefinite(evidence: str) -> InputError:
-    return InputError(f"SchurCG needs S to be positive definite, but {evidence}; use GMRES or Direct")
+def check_limits(rtol: Any, max_iterations: Any) -> None:
+    if not isinstance(rtol, Real) or not 0 < float(rtol) < 1:
+        raise InputError(f"rtol must lie between 0 and 1, not {rtol!r}")
+    check_count("max_iterations", max_iterations, 1)
 
 
-class _Iterated(Prepared):
+class Iterated(Prepared):
     """Runs an iteration, and runs it again on the true residual for as long as that falls and is too large."""
 
     def __init__(
-        self, flat: FlatSystem, settings: _Krylov, counter: Any, correct: Callable[[np.ndarray, float, int], "Run"]
+        self, flat: FlatSystem, settings: Any, counter: Any, correct: Callable[[np.ndarray, float, int], "Run"]
     ) -> None:
         super().__init__(flat)
         self._settings, self._counter, self._correct = settings, counter, correct

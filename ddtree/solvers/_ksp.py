@@ -1,4 +1,4 @@
-"""PETSc's KSP on operators that are Python functions of this rank's part of a vector."""
+"""PETSc's KSP, on operators that are Python functions and on distributed sparse matrices."""
 
 from collections.abc import Callable, Mapping
 from contextlib import contextmanager
@@ -8,16 +8,26 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
-from ddtree._errors import InputError
+from ddtree._errors import DDTreeError, InputError, SingularSystemError
 
 type Operator = Callable[[np.ndarray], np.ndarray]  # on arrays of shape (unknowns, 1)
+
+
+_OUT_OF_MEMORY = 55
+_MUMPS = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 60,  # percent of room for delayed pivots
+}
+_ITERATIVE = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
 
 
 class Run(NamedTuple):
     solution: np.ndarray
     norms: list[float]  # of the residual after each iteration
-    reason: str  # PETSc's
 
 
 class Iteration:
@@ -65,7 +75,7 @@ class Iteration:
         ksp.setConvergenceTest(None)
         if self._failures:
             raise self._failures.pop()
-        return Run(x.array_r[:, None].copy(), norms, reason_of(ksp))
+        return Run(x.array_r[:, None].copy(), norms)
 
 
 class _Shell:
@@ -83,9 +93,62 @@ class _Shell:
     apply = mult
 
 
-def reason_of(ksp: Any) -> str:
-    names = vars(PETSc.KSP.ConvergedReason)
-    return next((name for name, code in names.items() if code == ksp.getConvergedReason()), "unknown")
+class MatrixSolver:
+    """A KSP with a user's options, for a symmetric matrix of which each rank has some rows. Collective."""
+
+    def __init__(self, comm: MPI.Comm, options: Mapping[str, Any], prefix: str) -> None:
+        self._comm, self._options, self._prefix = comm, options, prefix
+        kind = options.get("pc_type") or PETSc.Options(prefix).getString("pc_type", "cholesky")
+        self.is_direct = kind in ("cholesky", "lu")
+        self.norms: list[float] = []  # of the residual after each iteration of the last solve
+
+    def set_up(self, rows: sparse.csr_array, near_null: np.ndarray | None) -> Operator:
+        count, total = rows.shape
+        if total == 0:
+            return lambda b: b
+        first = self._comm.scan(count) - count
+        if not rows.diagonal(first).all():  # PETSc wants every diagonal entry stored
+            rows = rows + sparse.eye_array(count, total, k=first) * np.finfo(float).tiny
+        csr = rows.indptr.astype(PETSc.IntType, copy=False), rows.indices.astype(PETSc.IntType, copy=False), rows.data
+        matrix = PETSc.Mat().createAIJ([(count, total)] * 2, csr=csr, comm=self._comm)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC if self.is_direct else PETSc.Mat.Option.SPD, True)
+        self._x, self._b = matrix.createVecs()
+        if near_null is not None:
+            mode = self._x.duplicate()
+            mode.array_w[:] = near_null
+            mode.normalize()
+            matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[mode], comm=self._comm))
+
+        self._ksp = ksp = PETSc.KSP().create(self._comm)
+        ksp.setOperators(matrix)
+        ksp.setOptionsPrefix(self._prefix)
+        defaults = _MUMPS if self.is_direct else _ITERATIVE
+        with options_set(self._prefix, self._options, True), options_set(self._prefix, defaults, False):
+            ksp.setFromOptions()
+            ksp.setUp()
+        if self.is_direct and ksp.pc.getFailedReason():
+            if ksp.pc.getFailedReason() in (
+                PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT,
+                PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT,
+            ):
+                raise SingularSystemError("the system is singular: PETSc met a zero pivot at the top of the tree")
+            raise DDTreeError("PETSc's factorisation failed; if MUMPS lacks room, raise the option mat_mumps_icntl_14")
+        return self._solve
+
+    def aim_at(self, residual: float, most: int) -> None:
+        self._limits = {"rtol": 0.0, "atol": residual, "max_it": most}
+
+    def _solve(self, b: np.ndarray) -> np.ndarray:
+        ksp, x = self._ksp, np.empty_like(b)
+        if not self.is_direct:
+            ksp.setTolerances(**self._limits)
+        for column in range(b.shape[1]):
+            self._b.array_w[:] = b[:, column]
+            ksp.setConvergenceHistory(reset=True)
+            with options_set(self._prefix, self._options, True):  # some are read only now
+                ksp.solve(self._b, self._x)
+            x[:, column], self.norms = self._x.array_r, ksp.getConvergenceHistory()[1:].tolist()
+        return x
 
 
 @contextmanager
@@ -99,6 +162,8 @@ def options_set(prefix: str, values: Mapping[str, Any], override: bool) -> Any:
     try:
         yield
     except PETSc.Error as error:
+        if error.ierr == _OUT_OF_MEMORY:
+            raise MemoryError from error
         details = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines() if " at " not in line]
         raise InputError(
             f"PETSc refused its options (prefix {prefix!r}): {'; '.join(details[1:] or details)}"

@@ -58,6 +58,10 @@ class BlockSolver(ABC):
     def _condense(self, C: sparse.csr_array) -> "Condensed":
         return Condensed(self, C, packed_lower(self.schur(C)))
 
+    def _storage_need(self) -> float:
+        """The doubles that `_condense` is going to take, where that is known beforehand."""
+        return 0.0
+
     def _row_sizes(self) -> np.ndarray | float:
         """Roughly the norm of each row, for equilibration."""
         signs = np.random.default_rng(0).uniform(-1.7, 1.7, (self.shape[0], 4))

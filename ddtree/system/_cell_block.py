@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ddtree._arrays import unpacked
 from ddtree._errors import SingularSystemError
-from ddtree.kernels import _bisection, _cells, _multifrontal, _structure, _substitution
+from ddtree.kernels import _bisection, _cells, _facets, _multifrontal, _structure, _substitution
 from ddtree.system._blocks import BlockSolver, Condensed
 
 _CELLS_PER_FRONT = 16
@@ -39,18 +39,24 @@ class CellLayout:
         neighbours = self.other // self.other.shape[1]
         careful_from = _CAREFUL_CUTS_FROM[self.midpoints.shape[1]]
         bisection = _bisection.bisect(self.midpoints, neighbours, _CELLS_PER_FRONT, careful_from)
-        own_start, multipliers, signs = _bisection.number_multipliers(bisection, neighbours, self.other, self.per_facet)
+        own_start, hybrid = self.torn(bisection)
+        elements = _elements(bisection.first, hybrid, np.empty((0, 0)))
+        no_rows = _structure.no_rows(len(bisection.parent))
+        structure = _structure.analyse(
+            bisection.parent, own_start, hybrid.inner_count + len(self.interface) * self.per_facet, elements, no_rows
+        )
+        return _Analysis(bisection, hybrid, structure)
 
+    def torn(self, bisection: _bisection.Bisection) -> tuple[np.ndarray, _cells.Hybrid]:
+        """The start of each node's multipliers, and the cells in the order of the bisection."""
+        neighbours = self.other // self.other.shape[1]
+        own_start, multipliers, signs = _bisection.number_multipliers(bisection, neighbours, self.other, self.per_facet)
         inner_count, (cell, row) = int(own_start[-1]), self.interface_slots
         place = np.empty_like(bisection.order)
         place[bisection.order] = np.arange(len(place))
         multipliers[place[cell], row] = inner_count + np.arange(len(cell))
         signs[place[cell], row] = -np.repeat(self.interface_signs, self.per_facet)  # the system has -C_in
-        hybrid = _cells.Hybrid(self.unknowns.take(bisection.order, axis=0), multipliers, signs, inner_count)
-        elements = _elements(bisection.first, hybrid, np.empty((0, 0)))
-        no_rows = _structure.no_rows(len(bisection.parent))
-        structure = _structure.analyse(bisection.parent, own_start, inner_count + len(cell), elements, no_rows)
-        return _Analysis(bisection, hybrid, structure)
+        return own_start, _cells.Hybrid(self.unknowns.take(bisection.order, axis=0), multipliers, signs, inner_count)
 
 
 class _Analysis(NamedTuple):
@@ -76,8 +82,9 @@ class CellBlock(BlockSolver):
 
     _thread_safe = True
 
-    def __init__(self, layout: CellLayout, matrices: np.ndarray) -> None:
-        self._layout, self._matrices = layout, matrices
+    def __init__(self, layout: CellLayout, matrices: np.ndarray, unit_potential: np.ndarray) -> None:
+        """`unit_potential` (cells, rows) holds the last unknowns of each cell where every L2 field is one."""
+        self._layout, self._matrices, self._unit_potential = layout, matrices, unit_potential
         self.shape = (layout.unknown_count,) * 2
 
     def apply(self, x: np.ndarray) -> np.ndarray:
@@ -116,13 +123,36 @@ class CellBlock(BlockSolver):
                 block._layout = old
         return block
 
+    def on_facets(self, C: sparse.csr_array) -> "OnFacets | None":
+        """The block condensed only as far as the multipliers of its facets, if C is its interface."""
+        if not self._is_interface(C):
+            return None
+        cells = len(self._matrices)
+        whole = _bisection.Bisection(np.arange(cells, dtype=np.int32), np.array([-1]), np.array([0, cells]))
+        hybrid = self._layout.torn(whole)[1]
+        return OnFacets(self, C, hybrid, self._inverses(whole.order))
+
+    def _is_interface(self, C: sparse.csr_array) -> bool:
+        return C.shape == self._interface_coupling.shape and not (self._interface_coupling != C).nnz
+
+    def _inverses(self, order: np.ndarray) -> np.ndarray:
+        inverses = np.empty_like(self._matrices)
+        if not _cells.invert_cells(self._matrices, order, self._layout.unknowns.shape[1], inverses):
+            raise SingularSystemError("the matrix of a cell is singular")
+        return inverses
+
+    def _storage_need(self) -> float:
+        if "_factors" in vars(self):
+            return 0.0
+        entries = _multifrontal.storage_need(self._layout.analysis.structure)[0]
+        return entries + self._matrices.size + self._interface_coupling.shape[0] ** 2 / 2
+
     def _row_sizes(self) -> float:
         return 1.0
 
     def _condense(self, C: sparse.csr_array) -> Condensed:
-        interface = self._interface_coupling
-        is_interface = C.shape == interface.shape and not (interface != C).nnz
-        condensed = _OnInterface(self, C, self._factors.packed_schur) if is_interface else super()._condense(C)
+        schur = self._factors.packed_schur
+        condensed = _OnInterface(self, C, schur) if self._is_interface(C) else super()._condense(C)
         condensed.doubtful = not self._factors.pivots.smallest > 1e-9 * self._factors.pivots.largest
         return condensed
 
@@ -137,9 +167,7 @@ class CellBlock(BlockSolver):
     @cached_property
     def _factors(self) -> _Factors:
         bisection, hybrid, structure = self._layout.analysis
-        inverses = np.empty_like(self._matrices)
-        if not _cells.invert_cells(self._matrices, bisection.order, hybrid.unknowns.shape[1], inverses):
-            raise SingularSystemError("the matrix of a cell is singular")
+        inverses = self._inverses(bisection.order)
         elements, no_rows = _elements(bisection.first, hybrid, inverses), _structure.no_rows(len(bisection.parent))
         try:
             # Every node of the dissection is a Dirichlet problem in its own right, so no pivot has to wait.
@@ -176,6 +204,32 @@ class _OnInterface(Condensed):
 
     def is_stable(self, scale: np.ndarray) -> bool:
         return True  # large entries come from contrast in the coefficients, and do no harm
+
+
+class OnFacets(Condensed):
+    """Only the cells eliminated. The Schur block is sparse, on the inner multipliers and then the interface's."""
+
+    block: CellBlock
+
+    def __init__(self, block: CellBlock, C: sparse.csr_array, hybrid: _cells.Hybrid, inverses: np.ndarray) -> None:
+        super().__init__(block, C, np.empty(0))
+        self._hybrid, self._inverses, self._count = hybrid, inverses, hybrid.inner_count + C.shape[0]
+
+    def matrix(self) -> sparse.csr_array:
+        indptr, indices, data = _facets.facet_matrix(self._inverses, self._hybrid, self._count)
+        return sparse.csr_array((data, indices, indptr), shape=(self._count,) * 2)
+
+    def constant(self) -> np.ndarray:
+        """The multipliers that go with a potential of one and no flux."""
+        return _facets.potential_traces(self.block._matrices, self._hybrid, self.block._unit_potential, self._count)
+
+    def reduce(self, h: np.ndarray) -> tuple[np.ndarray, Any]:
+        h, g = _as_columns(h), np.zeros((self._count, h.shape[1]))
+        _cells.condense_cells(self._inverses, self._hybrid, h, g)
+        return g, h
+
+    def recover(self, state: Any, y: np.ndarray) -> np.ndarray:
+        return _cells.recover_cells(self._inverses, self._hybrid, state, y)
 
 
 def _elements(first: np.ndarray, hybrid: _cells.Hybrid, inverses: np.ndarray) -> _structure.Elements:

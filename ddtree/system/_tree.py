@@ -49,6 +49,14 @@ class Tree:
     def height(self) -> int:
         return int(self.depth.max())
 
+    def lowest_above(self, here: np.ndarray, there: np.ndarray) -> np.ndarray:
+        """The lowest common ancestor of each pair of vertices."""
+        while (apart := here != there).any():
+            is_deeper = self.depth[here] >= self.depth[there]
+            here = np.where(apart & is_deeper, self.parent[here], here)
+            there = np.where(apart & ~is_deeper, self.parent[there], there)
+        return here
+
     def arc_name(self, arc: int) -> str:
         return f"arc {arc} ({self.tails[arc]} -> {self.heads[arc]})"
 

@@ -44,7 +44,7 @@ def test_the_iteration_counts_of_the_theorems(seed):
     assert solved(case, GMRES(ddtree.Exact())).iterations == 1
     assert solved(case, GMRES(ddtree.Recursive())).iterations == 1
     assert solved(case, GMRES(ddtree.SchurTriangular())).iterations <= 2
-    assert solved(case, ddtree.RecursiveDirect()).iterations == 0
+    assert solved(case, ddtree.RecursiveDirect()).residuals[0] < 1e-10
 
 
 def test_minres_takes_three_iterations_with_the_exact_schur_complement():

@@ -1,0 +1,98 @@
+"""Distributed optimal control of the Poisson problem, in mixed form."""
+
+import math
+import os
+from numbers import Real
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ddtree._errors import InputError
+from ddtree._progress import phase
+from ddtree.meshing._dissection import Dissection
+from ddtree.meshing._groups import Groups, as_mesh_data
+from ddtree.meshing._output import at_midpoints, save_picture, write_cell_fields
+from ddtree.pde._coefficients import Coefficients
+from ddtree.pde._forms import integrate
+from ddtree.pde._mixed_problem import MixedProblem
+from ddtree.pde._poisson import raviart_thomas
+from ddtree.pde._tensors import Fields
+from ddtree.solvers._interface import Result, Solver
+from ddtree.system._tree_system import TreeSystem
+
+
+class ControlSolution:
+    """`state`, `adjoint` and `control` as Functions, the `objective`, and the `result` of the tree system."""
+
+    def __init__(self, _fields: list[fem.Function], objective: float, result: Result, _dissection: Dissection) -> None:
+        self.state, self.adjoint, self.control = _fields
+        self.objective, self.result, self._dissection = objective, result, _dissection
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Save the three fields and the subdomain for ParaView, as .xdmf, .vtu, .vtk or .pvd. Collective."""
+        fields = self.state, self.adjoint, self.control
+        write_cell_fields(path, self._dissection.mesh, self._cell_fields(*fields), whole=fields)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Draw the state, the control and the subdomains. Collective; returns a Matplotlib figure on rank 0."""
+        return save_picture(path, self._dissection.mesh, self._cell_fields(self.state, self.control))
+
+    def _cell_fields(self, *fields: fem.Function) -> dict[str, np.ndarray]:
+        return {field.name: at_midpoints(field) for field in fields} | {"subdomain": self._dissection._cell_labels}
+
+
+class PoissonControl:
+    """Minimise |y - target|^2 / 2 + beta |u|^2 / 2, where -laplace(y) = u and y = 0 on the boundary.
+
+    The adjoint p solves -laplace(p) = y - target, and the control is u = -p / beta. Every method is collective.
+
+    Args:
+        mesh: A DOLFINx mesh, or the result of `read_mesh`.
+        target: Like the source of `MixedPoisson`. By default the product of sin(pi x) over the coordinates.
+        beta: The price of the control; positive.
+        degree, dissection: As for `MixedPoisson`.
+    """
+
+    @phase("spaces")
+    def __init__(
+        self, mesh: Any, target: Any = None, beta: float = 1e-4, degree: int = 1, dissection: Dissection | None = None
+    ) -> None:
+        if not isinstance(beta, Real) or not 0 < beta < math.inf:
+            raise InputError(f"beta must be a positive number, not {beta!r}")
+        groups = Groups(as_mesh_data(mesh))
+        self.mesh, self._beta = groups.mesh, float(beta)
+        flux, potential = raviart_thomas(self.mesh, degree)
+        space = fem.functionspace(self.mesh, basix.ufl.mixed_element([flux, flux, potential, potential]))
+        if target is None:
+            target = math.prod(ufl.sin(ufl.pi * x) for x in ufl.SpatialCoordinate(self.mesh))
+        self._data = Coefficients(groups, degree)
+        terms, _ = self._data.on_cells("target", {...: 0.0} | target if isinstance(target, dict) else target)
+        self._targets = [(term.value, dx) for term, dx in zip(terms, self._data.measures(terms), strict=True)]
+
+        # With q = p / sqrt(beta) the two Poisson problems weigh the same. Each is tested with the other's functions.
+        (sigma, tau, y, q), (sigma_, tau_, y_, q_) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+        weight = fem.Constant(self.mesh, 1 / math.sqrt(beta))
+        state = ufl.dot(sigma, tau_) + y * ufl.div(tau_) + (ufl.div(sigma) - weight * q) * q_
+        adjoint = ufl.dot(tau, sigma_) + q * ufl.div(sigma_) + (ufl.div(tau) + weight * y) * y_
+        L = sum(weight * value * y_ * dx for value, dx in self._targets)
+        self._mixed = MixedProblem((state + adjoint) * ufl.dx, L, (), dissection)
+        self._fields, self.dissection = Fields(space, (2, 3, 3)), self._mixed.dissection
+
+    def assemble(self) -> tuple[TreeSystem, list[Any], list[Any]]:
+        """The tree system and its `h` and `f`. Its unknowns are the degrees of freedom, equilibrated."""
+        self._data.refresh()
+        return self._mixed.assemble()
+
+    def solve(self, solver: Solver | None = None) -> ControlSolution:
+        """The default solver is `Direct()`."""
+        self._data.refresh()
+        mixed = self._mixed.solve(solver)
+        y, p, u = fields = self._fields.split(mixed.function, ("state", "adjoint", "control"))
+        p.x.array[:] *= math.sqrt(self._beta)
+        u.x.array[:] /= -math.sqrt(self._beta)
+        beta = fem.Constant(self.mesh, self._beta)
+        objective = integrate(sum(((y - value) ** 2 + beta * u**2) * dx for value, dx in self._targets), self.mesh) / 2
+        return ControlSolution(fields, objective, mixed.result, self.dissection)

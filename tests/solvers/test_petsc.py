@@ -1,0 +1,76 @@
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import fem
+
+import ddtree
+from ddtree import Petsc
+from ddtree.elimination import _memory
+
+from monolithic import difference, shuffled_mesh, side
+from support import difficult_cases, relative_error, run_on_ranks
+
+GAMG = Petsc({"pc_type": "gamg"})
+
+
+def both_routes():
+    comm, rng = MPI.COMM_WORLD, np.random.default_rng(0)
+    for case in difficult_cases(1, 15):
+        result = ddtree.solve(case.system(comm), case.h, case.f, Petsc())
+        z = np.concatenate(
+            [
+                next(p for p in copies if p is not None)
+                for copies in zip(*comm.allgather(result.x + result.y), strict=True)
+            ]
+        )
+        assert relative_error(z, np.linalg.solve(case.dense, case.b)) < 1e-9
+
+    for cell, n, degree in [("triangle", 40, 1), ("tetrahedron", 7, 1), ("triangle", 12, 2)]:
+        domain = shuffled_mesh(cell, n)
+        conductivity = fem.Function(fem.functionspace(domain, ("DG", 0)))
+        conductivity.interpolate(lambda x: 1e-12 * (1 + 99 * (x[0] > 0.6)))
+        for depth in (0, 4):
+            dissection = ddtree.dissect(domain, depth)
+            problem = ddtree.MixedPoisson(
+                domain, 1.0, conductivity, neumann={side(1, 0): 2.0}, degree=degree, dissection=dissection
+            )
+            exact, iterated = problem.solve(), problem.solve(GAMG)
+            assert difference(problem.solve(Petsc()).sigma, exact.sigma) < 1e-11
+            assert difference(iterated.sigma, exact.sigma) < 1e-7
+            assert iterated.result.residual <= 1e-10
+            assert 3 < iterated.result.iterations < 80
+
+    system, h, f = problem.assemble()
+    h, f = ([None if part is None else rng.standard_normal(len(part)) for part in parts] for parts in (h, f))
+    for solver in (Petsc(), GAMG):
+        assert ddtree.solve(system, h, f, solver).residual <= 1e-10
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_both_routes_agree_with_the_direct_solver(ranks):
+    run_on_ranks(ranks, both_routes)
+
+
+def test_options_are_passed_on_and_failures_are_errors():
+    problem = ddtree.MixedPoisson(shuffled_mesh("triangle", 30), 1.0)
+    jacobi = problem.solve(Petsc({"-pc_type": "jacobi", "ksp_rtol": 1e-6})).result
+    assert 1e-8 < jacobi.residual <= 1e-6
+    assert jacobi.iterations > 2 * problem.solve(GAMG).result.iterations
+    with pytest.raises(ddtree.ConvergenceError, match="in 5 iterations"):
+        problem.solve(Petsc({"pc_type": "jacobi", "ksp_max_it": 5}))
+    with pytest.raises(ddtree.InputError, match="magic"):
+        problem.solve(Petsc({"pc_type": "magic"}))
+    for corner in (1.0, 1 + 2e-16):
+        singular = ddtree.TreeSystem([np.eye(1), -corner * np.eye(1)], [ddtree.Arc(0, 1, np.eye(1), np.eye(1))])
+        with pytest.raises(ddtree.SingularSystemError):
+            ddtree.solve(singular, [[1.0], [1.0]], solver=Petsc())
+
+
+def test_direct_stops_before_factors_that_would_not_fit(monkeypatch):
+    problem = ddtree.MixedPoisson(shuffled_mesh("tetrahedron", 20), 1.0)
+    monkeypatch.setattr(_memory, "available_bytes", lambda: 5e7)
+    with pytest.raises(ddtree.InputError, match=r"needs about 0\.\d\d GB.*0\.05 GB free.*gamg"):
+        problem.solve()
+    assert not any("_factors" in vars(block) for block in problem.assemble()[0].blocks)
+    assert problem.solve(GAMG).result.residual <= 1e-10
