@@ -1,6 +1,9 @@
 """The paper's line-up of preconditioners, which the demos of its experiments share."""
 
+import sys
 from pathlib import Path
+
+from scipy import sparse
 
 import ddtree
 from ddtree.plot._convergence import draw_convergence
@@ -56,3 +59,21 @@ def compare(system, h, f, path, homotopy=None, skip=()):
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         draw_convergence(curves).savefig(path)
     return results
+
+
+def eight_subdomains(tree):
+    """The unit square, meshed with size 0.0125 along the cuts, or coarsely with --small."""
+    script = Path(__file__).parent.parent / "meshes" / ("eight_coarse.geo" if "--small" in sys.argv else "eight.geo")
+    data = ddtree.read_mesh(script)
+    return ddtree.Dissection.from_labels(data, data.cell_tags, tree)
+
+
+def with_homotopy(system, h, f, delta=1e-3):
+    """A torn problem with delta I as every D and as the block of every junction, which were zero."""
+    junctions = {arc.tail for arc in system.arcs}
+    blocks = [
+        delta * sparse.eye_array(block.shape[0]) if vertex in junctions and block is not None else block
+        for vertex, block in enumerate(system.blocks)
+    ]
+    arcs = [ddtree.Arc(a.tail, a.head, a.C_out, a.C_in, delta * sparse.eye_array(a.C_in.shape[0])) for a in system.arcs]
+    return ddtree.TreeSystem(blocks, arcs, system.comm), h, f

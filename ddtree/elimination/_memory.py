@@ -13,7 +13,7 @@ _ALWAYS_FITS = 2**26  # bytes; not worth a look at the system
 def require_memory(doubles: float) -> None:
     if 8 * doubles > _ALWAYS_FITS and 8 * doubles > (free := available_bytes()):
         raise InputError(
-            f"the factorisation needs about {8 * doubles / 1e9:.2f} GB more on this rank, which has {free / 1e9:.2f} GB "
+            f"the factorisation needs about {8 * doubles / 1e9:.2f} GB on this rank, which has {free / 1e9:.2f} GB "
             "free; for a mesh use Petsc({'pc_type': 'gamg'}), on the command line --solver petsc --petsc pc_type=gamg, "
             "or else spread the work over more machines with Petsc()"
         )

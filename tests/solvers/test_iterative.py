@@ -224,9 +224,14 @@ def same_counts_on_any_ranks():
     rng = np.random.default_rng(9)
     regular = random_case(rng, random_parents(rng, 9), with_D=1.0)
     others = [MINRES(ddtree.SchurDiagonal()), GMRES(ddtree.NestedBlockDiagonal()), SchurCG(MultiLevel("F"))]
+    # At the default tolerance: 1e-10 is the rounding floor of some shifted systems, where counts are a matter of luck.
+    shifted = [
+        ddtree.RecursiveDirect(),
+        *map(GMRES, [ddtree.Hook(), ddtree.SchurDiagonal(), MultiLevel(levels="even-odd")]),
+    ]
     for case, solvers in [
         (regular, EVERY_SOLVER + others),
-        *((case, EVERY_SOLVER[::4]) for case in singular_cases(10, 4)),
+        *((case, shifted) for case in singular_cases(10, 4)),
     ]:
         owner = rng.integers(comm.size, size=len(case.blocks))
         system = TreeSystem(
