@@ -18,7 +18,9 @@ def run(arguments: Namespace) -> Report:
 
     report = Report()
     count, coverage = len(solution.tree.scenarios), solution.tree.coverage
-    report.add("scenarios", f"{count:,}, which cover a probability of {coverage:.6g}", scenarios=count, coverage=coverage)
+    report.add(
+        "scenarios", f"{count:,}, which cover a probability of {coverage:.6g}", scenarios=count, coverage=coverage
+    )
     report.add_solve(solution._system, solution.result, method)
     first = solution.controls[0, 0].tolist()
     report.add("first control", "  ".join(f"{force:.6g}" for force in first), first_control=first)

@@ -97,8 +97,8 @@ class ScenarioControl:
     ) -> Self:
         """Bring three masses to rest, while the springs of the four packets that hold them may break.
 
-        `intact` gives the springs that each packet has now. The default `count`, 4 depth + 1, keeps the scenario without
-        a fault and all those with one. The state is the positions and then the velocities.
+        `intact` gives the springs that each packet has now. The default `count`, 4 depth + 1, keeps the scenario
+        without a fault and all those with one. The state is the positions and then the velocities.
         """
         depth, springs = as_count(depth, "depth"), as_count(springs, "springs")
         transition = _springs.transition(springs, as_positive(fault_probability, "fault_probability"))

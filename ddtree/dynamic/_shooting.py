@@ -100,7 +100,7 @@ class MultipleShooting:
         return cls(dynamics, cost, **({"start": (0.5, 0.7), "horizon": 12.0} | settings))
 
     def solve(
-        self, solver: Solver | None = None, *, guess: Any = None, tolerance: float = 1e-9, max_steps: int = 100
+        self, solver: Solver | None = None, *, guess: Any = None, tolerance: float = 1e-9, max_steps: int = 200
     ) -> ShootingSolution:
         """Find a local solution by SQP, with `solver` for each step.
 
@@ -150,8 +150,8 @@ class MultipleShooting:
         point = iterate_at(model, w, nu)
         if (j := first_undefined(point)) is not None:
             raise InputError(
-                f"the dynamics, the cost or a derivative is not finite at t = {model.times[j]:.6g}, where the guess has "
-                f"y = {w[j, :n].tolist()} and u = {w[j, n:].tolist()}; give a guess at which the model is smooth"
+                f"the dynamics, the cost or a derivative is not finite at t = {model.times[j]:.6g}, where the guess "
+                f"has y = {w[j, :n].tolist()} and u = {w[j, n:].tolist()}; give a guess at which the model is smooth"
             )
         return point
 

@@ -1,4 +1,4 @@
-"""Sequential quadratic programming with exact Hessians, globalised by a line search and by regularisation.
+"""Sequential quadratic programming with exact Hessians, globalised by a filter line search and by regularisation.
 
 Convexity is tested apart from the solver, so Krylov methods serve as well as direct ones, and no factorisation is
 spent on a step towards a saddle point.
@@ -11,12 +11,12 @@ import numpy as np
 from ddtree._errors import ConvergenceError, SingularSystemError
 from ddtree._progress import counted, phase
 from ddtree.dynamic._convexity import is_convex
+from ddtree.dynamic._filter import Filter
 from ddtree.dynamic._intervals import Intervals
 from ddtree.dynamic._model import Derivatives, Model, Values
 from ddtree.solvers._interface import Result, Solver
 from ddtree.solvers._solve import Factorization, factorize
 
-_SUFFICIENT_DECREASE = 1e-4
 _STEP_LENGTHS = 0.5 ** np.arange(12)
 _LEAST_LAMBDA, _MOST_LAMBDA = 1e-4, 1e9  # relative to the largest entry of the Hessian
 
@@ -64,7 +64,8 @@ class SQP:
         self._model, self._intervals, self._solver, self.point = model, intervals, solver, point
         self.history: list[Step] = []
         self._factors: Factorization | None = None
-        self._lambda = self._penalty = 0.0
+        self._filter: Filter | None = None
+        self._lambda = 0.0
         # A solution may have no size of its own to measure errors by, as when it is zero.
         self._least_sizes = 1e-4 * self._sizes() + np.finfo(float).tiny
 
@@ -85,7 +86,7 @@ class SQP:
             lambda_ = self._lambda * unit
             result = self._solve(lambda_)
             block_solves += result.block_solves if result else 0
-            if result and (length := self._search(*self._intervals.gather(result), lambda_)):
+            if result and (length := self._search(*self._intervals.gather(result))):
                 objective = float(self.point.values.costs.sum())
                 linear = result.iterations, result.residual, block_solves
                 self.history.append(Step(objective, *self._errors(), length, lambda_, *linear))
@@ -115,32 +116,19 @@ class SQP:
             raise self._failure(f"SQP step {len(self.history) + 1}: {error}") from error
 
     @np.errstate(all="ignore")  # a trial point may overflow, and is then refused
-    def _search(self, dw: np.ndarray, dnu: np.ndarray, lambda_: float) -> float:
-        """Move along the step if that lowers the augmented Lagrangian, and return how far.
-
-        This merit function is smooth, so it accepts full steps near a solution.
-        """
+    def _search(self, dw: np.ndarray, dnu: np.ndarray) -> float:
+        """Move along the step as far as the filter allows, and return that share of it."""
         w, nu, values, derivatives = self.point
-        c = values.defects
-        curvature = np.einsum("ja,jab,jb->", dw, derivatives.H, dw) + lambda_ * np.vdot(dw, dw)
-        slope, violation = np.vdot(derivatives.gradient, dw) + np.vdot(c, dnu), np.vdot(c, c)
-        needed = 2 * (slope + abs(curvature) / 2) / violation if violation > 0 else 0.0
-        penalty = max(needed, self._penalty / 4)
-        slope -= penalty * violation
-
-        def merit(values: Values, nu: np.ndarray) -> float:
-            return values.costs.sum() + np.vdot(nu + penalty / 2 * values.defects, values.defects)
-
-        noise = 10 * np.finfo(float).eps * (np.abs(values.costs).sum() + np.abs(nu * w[:, : nu.shape[1]]).sum())
-        bound = merit(values, nu) + noise
+        if self._filter is None:
+            self._filter = Filter(values, max(self._sizes()[0], np.abs(dw[:, : self._model.n]).max()))
+        slope = float(np.vdot(derivatives.g, dw))
         for length in _STEP_LENGTHS.tolist():
-            new_w, new_nu = w + length * dw, nu + length * dnu
             with phase("model"):
-                new_values = self._model.values(new_w)
-            if merit(new_values, new_nu) <= bound + _SUFFICIENT_DECREASE * length * slope:
-                point = iterate_at(self._model, new_w, new_nu, new_values)
+                trial = self._model.values(w + length * dw)
+            if self._filter.accepts(values, trial, length * slope):
+                point = iterate_at(self._model, w + length * dw, nu + length * dnu, trial)
                 if first_undefined(point) is None:
-                    self.point, self._penalty = point, penalty
+                    self.point = point
                     return length
         return 0.0
 
