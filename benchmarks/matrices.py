@@ -11,6 +11,7 @@ import os
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before any library reads them
 
 import argparse
+import multiprocessing
 import time
 from functools import partial
 
@@ -45,7 +46,7 @@ def control(n):
 
 GENERATED = {
     "mixed-poisson-2d": lambda: mixed_poisson("square:160"),
-    "mixed-poisson-3d": lambda: mixed_poisson("cube:14"),
+    "mixed-poisson-3d": lambda: mixed_poisson("cube:12"),
     "laplace-2d": lambda: laplacian(350, 350),
     "laplace-3d": lambda: laplacian(28, 28, 28),
     "control-kkt": lambda: control(120),
@@ -98,10 +99,10 @@ def contestants(A):
     yield "ddtree", "", with_ddtree
     for name, code in {"AMD": 0, "AMF": 2, "PORD": 4, "METIS": 5}.items():
         yield "MUMPS", name, partial(with_mumps, ordering=code)
-    yield "SuperLU", "COLAMD", with_superlu
-    if (A.diagonal() > 0).all():  # with zeros there, row exchanges ruin a symmetric ordering, and it takes minutes
-        symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-        yield "SuperLU", "MMD", partial(with_superlu, **symmetric)
+    for name in ("MMD_ATA", "COLAMD"):
+        yield "SuperLU", name, partial(with_superlu, permc_spec=name)
+    symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    yield "SuperLU", "symmetric", partial(with_superlu, **symmetric)
 
 
 def timed(solve, A, b):
@@ -111,15 +112,30 @@ def timed(solve, A, b):
     return seconds if np.linalg.norm(b - A @ x) <= 1e-8 * np.linalg.norm(b) else np.inf
 
 
+def timed_within(limit, solve, A, b):
+    """In a child process that can be stopped: row exchanges can ruin an ordering, and SuperLU then runs on and on."""
+    context = multiprocessing.get_context("fork")
+    seconds = context.Value("d", np.inf, lock=False)
+    child = context.Process(target=lambda: setattr(seconds, "value", timed(solve, A, b)))
+    child.start()
+    child.join(min(limit, 600))
+    child.kill()
+    child.join()
+    return seconds.value
+
+
 def race(A, repeat):
     """The best time and setting of each solver. Turns alternate, so that a slow spell of the machine hits all."""
     b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
     entries = {(solver, setting): prepare(A) for solver, setting, prepare in contestants(A)}
-    seconds = {entry: timed(solve, A, b) for entry, solve in entries.items()}
+    seconds = dict.fromkeys(entries, np.inf)
 
     def best(solver):
         return min((spent, setting) for (name, setting), spent in seconds.items() if name == solver)
 
+    for entry, solve in entries.items():
+        may_hang = entry[0] == "SuperLU"
+        seconds[entry] = timed_within(0.5 + 1.5 * best("SuperLU")[0], solve, A, b) if may_hang else timed(solve, A, b)
     for _ in range(repeat - 1):
         for entry, solve in entries.items():
             if seconds[entry] < 1.5 * best(entry[0])[0]:
@@ -135,11 +151,11 @@ def main():
     parser.add_argument("--repeat", type=int, default=3)
     arguments = parser.parse_args()
     race(control(12), 1)  # loads the code
-    print(f"{'':18}{'rows':>9}{'ddtree':>9}{'refactor':>10}{'MUMPS':>9} / ddtree{'SuperLU':>18} / ddtree")
+    print(f"{'':18}{'rows':>9}{'ddtree':>9}{'refactor':>10}{'MUMPS':>9} / ddtree{'SuperLU':>20} / ddtree")
     for name in arguments.matrices:
         A = load(name)
         ours, again, *peers = race(A, arguments.repeat)
-        theirs = "".join(f"{seconds:9.3f}{seconds / ours:9.2f}  {setting:7}" for seconds, setting in peers)
+        theirs = "".join(f"{seconds:9.3f}{seconds / ours:9.2f}  {setting:9}" for seconds, setting in peers)
         print(f"{name.split('/')[-1]:18}{A.shape[0]:9,}{ours:9.3f}{again:10.3f}{theirs}", flush=True)
 
 
