@@ -1,6 +1,6 @@
 """Lotka-Volterra by multiple shooting, on one thread: its growth beside condensing's, and its time beside the peers'.
 
-./run python benchmarks/shooting.py [--steps N] [--repeat N]
+./run python benchmarks/shooting.py [--steps N] [--repeat N] [--only growth|peers]
 """
 
 import os
@@ -30,17 +30,17 @@ def ours(total, per_interval):
 
 def peer(name, total):
     """The same problem from the same guess, expanded into scalar expressions, in the order of time as Fatrop needs."""
-    w, dt = casadi.SX.sym("w", 3 * total + 2), 12 / total
-    prey, predators, u = w[0:-2:3], w[1:-2:3], w[2::3]
-    cost = dt / 2 * casadi.sum1((prey - 1) ** 2 + (predators - 1) ** 2 + 0.1 * (u - 0.5) ** 2)
-    gaps = casadi.horzcat(
-        w[3::3] - prey - dt * prey * (1 - predators - 0.4 * u),
-        w[4::3] - predators - dt * predators * (prey - 1 - 0.2 * u),
-    )
-    g = casadi.vertcat(gaps[0, :].T, w[:2] - casadi.DM([0.5, 0.7]), casadi.vec(gaps[1:, :].T))
+    y, u, dt = casadi.SX.sym("y", 2, total + 1), casadi.SX.sym("u", 1, total), 12 / total
+    prey, predators = y[0, :total], y[1, :total]
+    cost = dt / 2 * casadi.sum2((prey - 1) ** 2 + (predators - 1) ** 2 + 0.1 * (u - 0.5) ** 2)
+    rates = casadi.vertcat(prey * (1 - predators - 0.4 * u), predators * (prey - 1 - 0.2 * u))
+    gaps = casadi.vec(y[:, 1:] - (y[:, :total] + dt * rates))
+    w = casadi.vertcat(casadi.vec(casadi.vertcat(y[:, :total], u)), y[:, total])
+    g = casadi.vertcat(gaps[:2], y[:, 0] - casadi.DM([0.5, 0.7]), gaps[2:])
     options = {"print_time": False, name: {"print_level": 0, "tol": 1e-9}}
     if name == "fatrop":
-        options |= {"structure_detection": "auto", "equality": [True] * g.numel()}
+        stages = {"N": total, "nx": [2] * (total + 1), "nu": [1] * total + [0], "ng": [2] + [0] * total}
+        options |= stages | {"structure_detection": "manual", "equality": [True] * g.numel()}
     else:
         options[name] |= {"sb": "yes"}
     solver = casadi.nlpsol(name, name, {"x": w, "f": cost, "g": g}, options)
@@ -95,10 +95,12 @@ def peers(total, repeat):
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--steps", type=int, default=25_600, help="in all; a multiple of 1,600")
 parser.add_argument("--repeat", type=int, default=3)
+parser.add_argument("--only", choices=("growth", "peers"))
 arguments = parser.parse_args()
 if arguments.steps < 1 or arguments.steps % 1600:
     parser.error("--steps must be a multiple of 1,600, so that every size is a whole number of intervals")
 for warm_up in (40, 25):
     ours(200, warm_up)()
-growth(arguments.steps, arguments.repeat)
-peers(arguments.steps, arguments.repeat)
+for part in (growth, peers):
+    if arguments.only in (None, part.__name__):
+        part(arguments.steps, arguments.repeat)

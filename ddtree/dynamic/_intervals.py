@@ -11,9 +11,10 @@ from ddtree._arrays import grouped
 from ddtree.algebraic._kkt import everywhere
 from ddtree.solvers._interface import Result
 from ddtree.system._ownership import assign_owners
+from ddtree.system._sparse_block import SparseBlock
 from ddtree.system._tearing import Leaf, tear
 from ddtree.system._tree import Tree
-from ddtree.system._tree_system import TreeSystem
+from ddtree.system._tree_system import Arc, TreeSystem
 
 
 def balanced_tree(leaves: int, children: int) -> Tree:
@@ -64,6 +65,7 @@ class Intervals:
             if self._owner[tree.leaves[k]] == comm.rank
         }
         self.first_system: Any = None  # the later ones reuse its junctions and arcs
+        self._arcs: list[Arc] = []
 
     def system(self, H: np.ndarray, A: np.ndarray) -> TreeSystem:
         """The tree system of the Hessians and Jacobians of all steps. Collective."""
@@ -71,17 +73,21 @@ class Intervals:
         parts = H[:-1], H[-1, :n, :n], A, A, np.full(2 * self._nu.size, -1.0)
         values = np.split(np.concatenate([part.ravel() for part in parts])[self._order], self._first_entry[1:-1])
         blocks = {
-            k: sparse.csr_array((values[k], indices, indptr), (len(indptr) - 1,) * 2)
+            k: SparseBlock(sparse.csr_array((values[k], indices, indptr), (len(indptr) - 1,) * 2))
             for k, (indices, indptr) in self._patterns.items()
         }
         if self.first_system is None:
             torn = {leaves[k]: self._leaf(k, block) for k, block in blocks.items()}
             self.first_system = tear(self._tree, torn, self._owner, self._comm)
+            # A system gathers small dense matrices in one batch, but sparse ones one by one.
+            self._arcs = [
+                Arc(a.tail, a.head, _dense_if_small(a.C_out), _dense_if_small(a.C_in)) for a in self.first_system.arcs
+            ]
             return self.first_system
         all_blocks = list(self.first_system.blocks)
         for k, block in blocks.items():
             all_blocks[leaves[k]] = block
-        return TreeSystem(all_blocks, self.first_system.arcs, self._comm)
+        return TreeSystem(all_blocks, self._arcs, self._comm)
 
     def scatter(self, system: TreeSystem, at_w: np.ndarray, at_nu: np.ndarray) -> list[Any]:
         """An array for each vertex. The entries of a shared state go to the interval that it starts."""
@@ -98,9 +104,13 @@ class Intervals:
         last = np.pad(torn[self._last_y], (0, self._w.shape[1] - self._n))
         return np.vstack([torn[self._w], last]), torn[self._nu]
 
-    def _leaf(self, k: int, block: sparse.csr_array) -> Leaf:
+    def _leaf(self, k: int, block: SparseBlock) -> Leaf:
         """Interval k shares its first state with interval k - 1, and its last with interval k + 1."""
         n = self._n
         rows = np.r_[:n, block.shape[0] - n : block.shape[0]]
         shared = np.repeat([k > 0, k < len(self._tree.leaves) - 1], n)
         return Leaf(block, rows[shared], np.arange(k * n, (k + 2) * n)[shared], np.repeat([-1, 1], n)[shared])
+
+
+def _dense_if_small(C: sparse.csr_array) -> Any:
+    return C.toarray() if C.shape[0] * C.shape[1] <= 2000 else C

@@ -54,7 +54,8 @@ class ScenarioTree:
         if coverage is not None and as_positive(coverage, "coverage") > 1:
             raise InputError(f"coverage is a probability, so it must be at most 1, not {coverage!r}")
 
-        paths, logarithms, self.coverage = [], [], 0.0
+        paths: list[tuple[int, ...]] = []
+        logarithms, self.coverage = [], 0.0
         for path, logarithm in _best_first(P, mode, depth):
             if count is None and len(paths) == _MOST_SCENARIOS:
                 raise InputError(

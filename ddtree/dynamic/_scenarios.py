@@ -158,7 +158,8 @@ class ScenarioControl:
         children = np.bincount(nodes.parent[1:], minlength=len(nodes.parent))
         is_first = np.r_[True, children[nodes.parent[1:]] > 1]
         vertex_of, first = np.cumsum(is_first) - 1, np.flatnonzero(is_first).tolist()
-        vertices, arcs, columns = [], [], []
+        vertices: list[tuple[Any, ...]] = []
+        arcs, columns = [], []
         for vertex, (a, b) in enumerate(zip(first, [*first[1:], len(is_first)], strict=True)):
             own = slice(a * (n + m), b * (n + m) - m * int(children[b - 1] == 0))  # no control at the horizon
             columns.append(own)

@@ -97,7 +97,8 @@ class MultipleShooting:
         def cost(t: Any, y: Any, u: Any) -> Any:
             return ((y[0] - 1) ** 2 + (y[1] - 1) ** 2 + 0.1 * (u[0] - 0.5) ** 2) / 2
 
-        return cls(dynamics, cost, **({"start": (0.5, 0.7), "horizon": 12.0} | settings))
+        defaults: dict[str, Any] = {"start": (0.5, 0.7), "horizon": 12.0}
+        return cls(dynamics, cost, **(defaults | settings))
 
     def solve(
         self, solver: Solver | None = None, *, guess: Any = None, tolerance: float = 1e-9, max_steps: int = 200

@@ -87,9 +87,8 @@ class SQP:
             result = self._solve(lambda_)
             block_solves += result.block_solves if result else 0
             if result and (length := self._search(*self._intervals.gather(result))):
-                objective = float(self.point.values.costs.sum())
-                linear = result.iterations, result.residual, block_solves
-                self.history.append(Step(objective, *self._errors(), length, lambda_, *linear))
+                reached = float(self.point.values.costs.sum()), *self._errors()
+                self.history.append(Step(*reached, length, lambda_, result.iterations, result.residual, block_solves))
                 if length == 1:
                     self._lambda = self._lambda / 8 if self._lambda > _LEAST_LAMBDA else 0.0
                 return
