@@ -95,7 +95,7 @@ class _Mapped:
 
     def __init__(self, inputs: list[Any], outputs: list[Any], count: int) -> None:
         dense = [casadi.densify(output) for output in outputs]
-        self._function = casadi.Function("one", inputs, dense, {"cse": True}).map(count)
+        self._function: Any = casadi.Function("one", inputs, dense, {"cse": True}).map(count)
         self._shapes = [(count, output.size2(), output.size1()) for output in outputs]  # CasADi stores by columns
 
     def __call__(self, *given: np.ndarray) -> list[np.ndarray]:
