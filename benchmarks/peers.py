@@ -49,6 +49,7 @@ def hybridised(options, mesh):
     """
     from ddtree._arrays import unpacked
     from ddtree.kernels._cells import Hybrid, condense_cells, invert_cells, recover_cells
+    from ddtree.kernels._jit import unrolled
     from ddtree.meshing._topology import facets_of_cells
     from ddtree.pde._forms import integrals_of
     from ddtree.pde._tensors import CellTensors, Fields
@@ -57,8 +58,8 @@ def hybridised(options, mesh):
     tensors, facets = CellTensors(W), facets_of_cells(mesh)
     cells, per_cell = np.arange(len(facets), dtype=np.int32), facets.shape[1]
     matrices, dofs = tensors.matrices(integrals_of(fem.form(a), mesh), cells), tensors.dofs(cells)
-    inverses = np.empty_like(matrices)
-    invert_cells(matrices, cells, tensors.size, inverses)
+    inverses, size = np.empty_like(matrices), unrolled(tensors.size)
+    invert_cells(matrices, cells, tensors.size, inverses, size)
 
     is_inner = np.bincount(facets.ravel()) == 2
     count, multipliers = int(is_inner.sum()), np.where(is_inner, np.cumsum(is_inner) - 1, -1).astype(np.int32)[facets]
@@ -73,7 +74,7 @@ def hybridised(options, mesh):
     w = fem.Function(W)
     h, g = fem.assemble_vector(fem.form(L)).array[:, None], np.zeros((count, 1))
     hybrid = Hybrid(dofs, multipliers, np.where(multipliers < 0, 1.0, signs), count)
-    condense_cells(inverses, hybrid, h, g)
+    condense_cells(inverses, hybrid, h, g, size)
     ksp = PETSc.KSP().create(MPI.COMM_SELF)
     for key, value in (options | {"ksp_error_if_not_converged": True}).items():
         PETSc.Options()[f"peer_{key}"] = value
@@ -82,7 +83,7 @@ def hybridised(options, mesh):
     ksp.setFromOptions()
     y = H.createVecRight()
     ksp.solve(PETSc.Vec().createWithArray(g, comm=MPI.COMM_SELF), y)
-    w.x.array[:] = recover_cells(inverses, hybrid, h, y.array[:, None])[:, 0]
+    w.x.array[:] = recover_cells(inverses, hybrid, h, y.array[:, None], size)[:, 0]
     return *Fields(W).split(w, ("sigma", "u"))[::-1], ksp
 
 

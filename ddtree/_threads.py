@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 
 from mpi4py import MPI
@@ -45,7 +46,7 @@ def map_in_threads[Job, Outcome](
     if threads <= 1:
         return [work(job) for job in jobs]
     with blas_threads(), ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "is_pooled", True)) as pool:
-        return list(pool.map(work, jobs))
+        return list(pool.map(lambda context, job: context.run(work, job), [copy_context() for _ in jobs], jobs))
 
 
 def _setting(name: str) -> int:

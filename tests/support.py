@@ -140,6 +140,8 @@ def difficult_cases(seed, count):
         parents = random_parents(rng, rng.integers(1, 14))
         kinds = ("indefinite", "definite", "singular", "singular", "zero")
         case = random_case(rng, parents, kinds, (1, 5), (0, 4), 0.5, (np.asarray, sparse.csr_matrix, Counting))
+        for arc in case.arcs:
+            arc.C_in[rng.random(len(arc.C_in)) < 0.1] = 0
         if np.linalg.cond(case.dense) < 1e5:
             count -= 1
             yield case

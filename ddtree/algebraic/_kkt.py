@@ -14,7 +14,8 @@ from ddtree._errors import InputError
 from ddtree.solvers._interface import Result, Solver
 from ddtree.solvers._solve import solve
 from ddtree.system._checks import Matrix, as_matrix, as_real
-from ddtree.system._tree_system import Arc, TreeSystem, _as_list, _tree_of
+from ddtree.system._tree import Tree
+from ddtree.system._tree_system import Arc, TreeSystem, as_list, ends_of
 
 
 class _Vertex(NamedTuple):
@@ -57,11 +58,11 @@ class TreeQP:
         f: Iterable[Any] | None = None,
         comm: MPI.Comm | None = None,
     ) -> None:
-        self._vertices = [_checked_vertex(given, i) for i, given in enumerate(_as_list(vertices, "vertices"))]
-        arcs = _as_list(arcs, "arcs")
-        tree = _tree_of(len(self._vertices), arcs)
+        self._vertices = [_checked_vertex(given, i) for i, given in enumerate(as_list(vertices, "vertices"))]
+        arcs = as_list(arcs, "arcs")
+        tree = Tree(len(self._vertices), *ends_of(len(self._vertices), arcs))
         self._arcs = [self._padded_arc(arc, tree.arc_name(k)) for k, arc in enumerate(arcs)]
-        f = [None] * len(arcs) if f is None else _as_list(f, "f")
+        f = [None] * len(arcs) if f is None else as_list(f, "f")
         if len(f) != len(arcs):
             raise InputError(f"f needs one array for each arc, {len(arcs)} in all, but has {len(f)}")
         self._f = [as_vector(f[k], arc.C_out.shape[0], f"{tree.arc_name(k)}: f") for k, arc in enumerate(self._arcs)]

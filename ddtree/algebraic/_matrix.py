@@ -16,7 +16,7 @@ from ddtree.partition._separators import separate
 from ddtree.solvers._direct import Direct
 from ddtree.solvers._interface import Result, Solver
 from ddtree.solvers._solve import FactoredBlock, checked_solver
-from ddtree.system._assembly import _LARGEST_IN_FRONT
+from ddtree.system._assembly import LARGEST_IN_FRONT
 from ddtree.system._blocks import BlockSolver
 from ddtree.system._checks import as_matrix, as_real, first_asymmetry
 from ddtree.system._flat import FlatSystem
@@ -176,6 +176,6 @@ def _as_one_block(A: sparse.csr_array) -> FlatSystem:
 
 def _large_leaves(A: sparse.csr_array, nesting: Nesting) -> dict[int, BlockSolver]:
     unknowns, first = grouped(nesting.home, nesting.tree.vertex_count)
-    leaves = nesting.tree.leaves[nesting.sizes[nesting.tree.leaves] > _LARGEST_IN_FRONT].tolist()
+    leaves = nesting.tree.leaves[nesting.sizes[nesting.tree.leaves] > LARGEST_IN_FRONT].tolist()
     rows = {leaf: unknowns[first[leaf] : first[leaf + 1]] for leaf in leaves}
     return {leaf: SparseBlock(A[rows[leaf]][:, rows[leaf]]) for leaf in leaves}

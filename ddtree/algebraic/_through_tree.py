@@ -88,19 +88,9 @@ class Embedding:
             is_ours = (first >= 0) & (first < ownership.owned_count)
             values, i, j = values[is_ours], local[i[is_ours]], local[j[is_ours]]
             tie, copy, other = (local[rows[local[tie] >= 0]] for rows in self.nesting.ties)
-            values, i, j = map(np.concatenate, zip((values, i, j), _zeros_in_couplings(ownership), strict=True))
         values = np.concatenate([values, np.repeat([1.0, -1.0, 1.0, -1.0], len(tie))])
         coordinates = np.concatenate([i, tie, tie, copy, other]), np.concatenate([j, copy, other, tie, tie])
         return sparse.csr_array((values, coordinates), (ownership.local_count,) * 2)
-
-
-def _zeros_in_couplings(ownership: NamedOwnership) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A stored zero in each row of a leaf's C_in, since a Schur block that leaves a stage must span its whole arc."""
-    tree, owned = ownership.tree, ownership.vertices
-    leaves = owned[(tree.child_count[owned] == 0) & (ownership.sizes[owned] > 0)]
-    arcs = tree.in_arc[leaves]
-    y, x = ownership.y_indices(arcs), np.repeat(ownership.x_start[leaves], ownership.rows[arcs])
-    return np.zeros(2 * len(y)), np.r_[x, y], np.r_[y, x]
 
 
 class ThroughTree(Prepared):

@@ -1,5 +1,6 @@
 """Shooting intervals as the leaves of a tree: the KKT system of one SQP step, torn at the intervals' ends."""
 
+from copy import copy
 from typing import Any
 
 from mpi4py import MPI
@@ -14,7 +15,7 @@ from ddtree.system._ownership import assign_owners
 from ddtree.system._sparse_block import SparseBlock
 from ddtree.system._tearing import Leaf, tear
 from ddtree.system._tree import Tree
-from ddtree.system._tree_system import Arc, TreeSystem
+from ddtree.system._tree_system import TreeSystem
 
 
 def balanced_tree(leaves: int, children: int) -> Tree:
@@ -60,34 +61,23 @@ class Intervals:
         columns = columns[self._order]
         self._owner = assign_owners(tree, comm.size)
         self._patterns = {
-            k: ((columns[indptr[a] : indptr[b]] - a).astype(np.int32), (indptr[a : b + 1] - indptr[a]).astype(np.int32))
+            k: _pattern(columns[indptr[a] : indptr[b]] - a, indptr[a : b + 1] - indptr[a])
             for k, (a, b) in enumerate(zip(self._bounds[:-1].tolist(), self._bounds[1:].tolist(), strict=True))
             if self._owner[tree.leaves[k]] == comm.rank
         }
         self.first_system: Any = None  # the later ones reuse its junctions and arcs
-        self._arcs: list[Arc] = []
 
     def system(self, H: np.ndarray, A: np.ndarray) -> TreeSystem:
         """The tree system of the Hessians and Jacobians of all steps. Collective."""
         n, leaves = self._n, self._tree.leaves.tolist()
         parts = H[:-1], H[-1, :n, :n], A, A, np.full(2 * self._nu.size, -1.0)
         values = np.split(np.concatenate([part.ravel() for part in parts])[self._order], self._first_entry[1:-1])
-        blocks = {
-            k: SparseBlock(sparse.csr_array((values[k], indices, indptr), (len(indptr) - 1,) * 2))
-            for k, (indices, indptr) in self._patterns.items()
-        }
+        blocks = {k: _filled(pattern, values[k]) for k, pattern in self._patterns.items()}
         if self.first_system is None:
             torn = {leaves[k]: self._leaf(k, block) for k, block in blocks.items()}
-            self.first_system = tear(self._tree, torn, self._owner, self._comm)
-            # A system gathers small dense matrices in one batch, but sparse ones one by one.
-            self._arcs = [
-                Arc(a.tail, a.head, _dense_if_small(a.C_out), _dense_if_small(a.C_in)) for a in self.first_system.arcs
-            ]
+            self.first_system = tear(self._tree, torn, self._owner, self._comm, dense_up_to=2000)
             return self.first_system
-        all_blocks = list(self.first_system.blocks)
-        for k, block in blocks.items():
-            all_blocks[leaves[k]] = block
-        return TreeSystem(all_blocks, self._arcs, self._comm)
+        return self.first_system._with_blocks({leaves[k]: block for k, block in blocks.items()})
 
     def scatter(self, system: TreeSystem, at_w: np.ndarray, at_nu: np.ndarray) -> list[Any]:
         """An array for each vertex. The entries of a shared state go to the interval that it starts."""
@@ -112,5 +102,13 @@ class Intervals:
         return Leaf(block, rows[shared], np.arange(k * n, (k + 2) * n)[shared], np.repeat([-1, 1], n)[shared])
 
 
-def _dense_if_small(C: sparse.csr_array) -> Any:
-    return C.toarray() if C.shape[0] * C.shape[1] <= 2000 else C
+def _pattern(indices: np.ndarray, indptr: np.ndarray) -> sparse.csr_array:
+    arrays = np.zeros(len(indices)), indices.astype(np.int32), indptr.astype(np.int32)
+    return sparse.csr_array(arrays, (len(indptr) - 1,) * 2)
+
+
+def _filled(pattern: sparse.csr_array, values: np.ndarray) -> SparseBlock:
+    """A shallow copy skips SciPy's checks, which cost more than the block's factorisation."""
+    matrix = copy(pattern)
+    matrix.data = values
+    return SparseBlock(matrix)

@@ -69,7 +69,7 @@ class Handover(Elimination):
             matrix = condensed.matrix() if isinstance(condensed, OnFacets) else unpacked(condensed.packed_schur)
             blocks.append((sparse.csr_array(matrix), y, not is_cells, np.ones(len(y))))
         for arc in self._arcs:
-            y = ownership.y_indices(np.array([arc]))
+            y = ownership.y_start[arc] + subtrees[arc].rows
             blocks.append((sparse.csr_array(unpacked(subtrees.pop(arc).packed)), y, False, 1 / self._scale[y]))
         rows, near_null = self._assemble(self._gather_top(is_top), blocks)
         self._solve_top = self._backend(rows, near_null)

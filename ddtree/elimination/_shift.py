@@ -162,11 +162,12 @@ def _scale_of(flat: FlatSystem, arc: int) -> np.ndarray:
 
 def _stiffness(S: np.ndarray, scale: np.ndarray, lift: float) -> np.ndarray:
     """inv(S), where a rigid direction of the child, a null vector of S, gets a large but finite stiffness."""
+    null = lift if lift == LIFT_FOR_ACCURACY else _NULL
     sizes = np.abs(S * np.outer(scale, scale)).max(axis=1)
     if not sizes.max() > 1e-15:
         return np.diag(scale**2 / lift)
     scale = scale / np.sqrt(np.where(sizes > _NULL * sizes.max(), sizes, sizes.max()))
     eigenvalues, vectors = np.linalg.eigh(S * np.outer(scale, scale))
     largest, vectors = np.abs(eigenvalues).max(), scale[:, None] * vectors
-    stiffness = (vectors / np.where(np.abs(eigenvalues) < _NULL * largest, lift * largest, eigenvalues)) @ vectors.T
+    stiffness = (vectors / np.where(np.abs(eigenvalues) < null * largest, lift * largest, eigenvalues)) @ vectors.T
     return (stiffness + stiffness.T) / 2

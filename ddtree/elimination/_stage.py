@@ -23,6 +23,7 @@ class Subtree(NamedTuple):
 
     packed: np.ndarray
     delayed: int
+    rows: np.ndarray  # those of the arc that the subtree touches
 
 
 class _Term(NamedTuple):
@@ -75,7 +76,7 @@ class Stage:
         is_border[y] = ~is_here[tree.tails[arc[y]]]
         self._own_slots = np.flatnonzero(~is_border[: y.stop])
 
-        fronts = Fronts(tree, vertices, np.unique(vertex[self._junctions.aliases.x]))
+        fronts = Fronts(tree, vertices, np.unique(vertex[self._junctions.aliases.x]), flat.is_banded * ownership.sizes)
         term_fronts = np.concatenate([fronts.of_vertex[self._blocks], fronts.of_arc[self._arcs]])
         front = self._front_of_slots(fronts, term_fronts, vertex, arc, y)
         count, free = len(fronts.parent), self._junctions.free
@@ -98,7 +99,10 @@ class Stage:
         entering = arcs[~is_here[tree.tails[arcs]] & (ownership.rows[arcs] > 0)].tolist()
         left = {arc: remainders[fronts.of_arc[arc]] for arc in entering if fronts.of_arc[arc] in remainders}
         self._borders = {arc: remainder.variables for arc, remainder in left.items()}
-        self._subtrees = {arc: Subtree(remainder.packed, remainder.delayed) for arc, remainder in left.items()}
+        self._subtrees = {
+            arc: Subtree(packed, delayed, self._unknowns[self._slot_of[variables[delayed:]]] - ownership.y_start[arc])
+            for arc, (variables, delayed, packed) in left.items()
+        }
 
     @property
     def alias_count(self) -> int:
@@ -160,7 +164,8 @@ class Stage:
             scales.append(flat.scale[y[:extra]])
             count += extra
         for arc in self._arcs:
-            y, (packed, delayed) = ownership.y_indices(np.array([arc])), subtrees.pop(arc)
+            packed, delayed, rows = subtrees.pop(arc)
+            y = ownership.y_start[arc] + rows
             slots = np.concatenate([count + np.arange(delayed), np.searchsorted(self._unknowns, y)])
             self._terms.append(_Term(packed, slots, np.concatenate([np.ones(delayed), 1 / flat.scale[y]])[:, None]))
             scales.append(np.ones(delayed))
@@ -171,13 +176,14 @@ class Stage:
         self, fronts: Fronts, term_fronts: np.ndarray, vertex: np.ndarray, arc: np.ndarray, y: slice
     ) -> np.ndarray:
         tails, aliases = self._ownership.tree.tails, self._junctions.aliases
-        front = fronts.of_vertex[vertex]
+        front, explicit = np.empty(len(vertex), int), np.unique(vertex[: y.start], return_counts=True)
+        front[: y.start] = fronts.of_unknowns(*explicit)
         # Siblings' multipliers meet only through the x of their tail. While that is in a front, each can go with its
         # own subtree, or with the lowest front above the two subtrees that it stands for.
-        goes_low = np.isin(tails[arc[y]], vertex[: y.start]) | (fronts.of_vertex[tails[arc[y]]] < 0)
+        goes_low = np.isin(tails[arc[y]], explicit[0]) | (fronts.of_vertex[tails[arc[y]]] < 0)
         front[y] = np.where(goes_low, fronts.of_arc[arc[y]], fronts.of_vertex[tails[arc[y]]])
         siblings = tails[arc[aliases.b]] == vertex[aliases.x]
-        front[aliases.b[siblings]] = fronts.meeting(arc[aliases.a[siblings]], arc[aliases.b[siblings]])
+        np.maximum.at(front, aliases.b[siblings], fronts.meeting(arc[aliases.a[siblings]], arc[aliases.b[siblings]]))
         for term, own in zip(self._terms, term_fronts, strict=True):
             front[term.slots[term.slots >= y.stop]] = own
         return front
@@ -214,7 +220,11 @@ def singular_at(place: str) -> SingularSystemError:
 
 
 def _submatrix(K: sparse.csr_array, unknowns: np.ndarray, order: int) -> sparse.csr_array:
-    """The rows and columns of some unknowns, followed by empty ones up to `order`."""
-    part = K if len(unknowns) == K.shape[0] else K[unknowns][:, unknowns]
-    indptr = np.pad(part.indptr, (0, order - len(unknowns)), mode="edge")
-    return sparse.csr_array((part.data, part.indices, indptr), (order, order))
+    """The rows and columns of some unknowns, which ascend, followed by empty ones up to `order`."""
+    indptr, indices, data = K.indptr, K.indices, K.data
+    if len(unknowns) < K.shape[0]:
+        rows = K[unknowns]
+        places = np.searchsorted(unknowns, rows.indices).astype(indices.dtype)
+        kept = np.append(unknowns, -1)[places] == rows.indices
+        indptr, indices, data = offsets(kept)[rows.indptr].astype(indptr.dtype), places[kept], rows.data[kept]
+    return sparse.csr_array((data, indices, np.pad(indptr, (0, order - len(unknowns)), mode="edge")), (order, order))

@@ -13,7 +13,7 @@ from ddtree._threads import blas_threads, map_in_threads
 from ddtree.elimination._condensation import condense
 from ddtree.elimination._memory import require_memory
 from ddtree.elimination._stage import Stage, Subtree
-from ddtree.kernels._multifrontal import Pivots, pivots_of
+from ddtree.kernels._multifrontal import Pivots, pivots_of, sharing_workspace
 from ddtree.system._blocks import BlockSolver, Condensed
 from ddtree.system._flat import FlatSystem
 from ddtree.system._ownership import Ownership
@@ -32,16 +32,23 @@ class Elimination:
         self._flat, ownership = flat, flat.ownership
         self._scale = flat.scale
         self.block_solves = 2 * int(ownership.rows.sum())  # each row of an arc meets two blocks
-        self._blocks: dict[int, BlockSolver] = flat.opaque | flat.large
-        with collective(ownership.comm), blas_threads():
+        self._blocks: dict[int, BlockSolver] = flat.opaque | {
+            v: block for v, block in flat.large.items() if not flat.is_banded[v]
+        }
+        self._stages: list[Stage | None] = []
+        with sharing_workspace():
+            self._condense_blocks(previous)
+            self._factor_fronts(previous._stages if previous else None)
+
+    def _condense_blocks(self, previous: "Elimination | None") -> None:
+        flat = self._flat
+        with collective(flat.ownership.comm), blas_threads():
             for vertex, earlier in previous._blocks.items() if previous else ():
                 if self._blocks.get(vertex, earlier) is not earlier:
                     self._blocks[vertex] = earlier.refactor(self._blocks[vertex])
             require_memory(self._storage_need())
             condensed = map_in_threads(self._condense, list(self._blocks), flat.is_thread_safe)
         self._condensed: dict[int, Condensed] = dict(zip(self._blocks, condensed, strict=True))
-        self._stages: list[Stage | None] = []
-        self._factor_fronts(previous._stages if previous else None)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """The owned part of the solution, for the owned part of a right-hand side."""

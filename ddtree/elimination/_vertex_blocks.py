@@ -11,6 +11,7 @@ from ddtree._mpi import collective
 from ddtree._threads import blas_threads, map_in_threads
 from ddtree.elimination._block_diagonal import BlockDiagonal
 from ddtree.elimination._shift import (
+    LIFT_FOR_ACCURACY,
     LIFT_FOR_ITERATIONS,
     ShiftedSolver,
     find_weights,
@@ -49,6 +50,7 @@ class VertexBlocks:
             self._factor_dense()
         self.block_solves = 2 * int(ownership.rows.sum())
 
+        lift = lift if tree.height > 1 else LIFT_FOR_ACCURACY  # every method is then exact on S
         is_singular = self._singular()
         self.is_shifted = bool(may_shift and is_singular.any())
         if self.is_shifted:

@@ -46,16 +46,9 @@ def find_aliases(
             continue
         if tails[second] != vertex[row]:
             kept, alias = alias, kept
-        if _copies_one(indptr, indices, vertex, indices[kept], row) and _copies_one(
-            indptr, indices, vertex, indices[alias], row
-        ):
-            x[count], a[count], b[count], c[count], d[count] = (
-                row,
-                indices[alias],
-                indices[kept],
-                data[alias],
-                data[kept],
-            )
+        if _copies_one(indptr, indices, vertex, indices[alias], row):
+            x[count], a[count], b[count] = row, indices[alias], indices[kept]
+            c[count], d[count] = data[alias], data[kept]
             count += 1
     return Aliases(x[:count], a[:count], b[:count], c[:count], d[:count])
 

@@ -124,11 +124,12 @@ def _partition(part: np.ndarray, side: np.ndarray, spare: np.ndarray) -> int:
 @kernel
 def number_multipliers(
     bisection: Bisection, neighbours: np.ndarray, other: np.ndarray, per_facet: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Give each inner facet to the lowest node that holds both its cells, and number them node by node.
 
     `other` is the result of `match_facets`. Returns the start of each node's multipliers, and the multipliers and
-    their signs for each cell in the order of the bisection, with -1 and +1 where a facet has no other cell.
+    their signs for each cell in the order of the bisection, with -1 and +1 where a facet has no other cell, and the
+    place of each cell in that order.
     """
     order, parent, first = bisection
     cells, facets = other.shape
@@ -161,4 +162,4 @@ def number_multipliers(
                     multipliers[at, facet * per_facet + j] = multipliers[there, twin * per_facet + j] = number
                     signs[there, twin * per_facet + j] = -1.0
                 following[home[at, facet]] += per_facet
-    return start, multipliers, signs
+    return start, multipliers, signs, place

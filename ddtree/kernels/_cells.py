@@ -1,7 +1,8 @@
 """Work on a matrix that is a sum of cell matrices, cell by cell.
 
 `matrices` has a row for each cell: its lower triangle, packed row by row. `unknowns` (cells, n) says where each of a
-cell's rows goes. The rows on facets come first, facet by facet; only they can belong to two cells.
+cell's rows goes. The rows on facets come first, facet by facet; only they can belong to two cells. `size` is
+`unrolled(n)`.
 """
 
 from typing import NamedTuple
@@ -10,6 +11,8 @@ import numpy as np
 from numba import uintp
 
 from ddtree.kernels._jit import inlined, kernel
+
+_BATCH = 32
 
 
 class Hybrid(NamedTuple):
@@ -63,35 +66,63 @@ def number_unknowns(other: np.ndarray, per_facet: int, n: int) -> tuple[np.ndarr
 
 
 @kernel
-def add_at(target: np.ndarray, unknowns: np.ndarray, values: np.ndarray) -> None:
-    """target[unknowns] += values, with repeats added up."""
-    for cell in range(len(unknowns)):
-        for i in range(unknowns.shape[1]):
-            target[uintp(unknowns[cell, i])] += values[cell, i]
-
-
-@inlined
-def _multiply(matrices: np.ndarray, cell: int, given: np.ndarray, image: np.ndarray) -> None:
-    at = uintp(0)
-    for i in range(uintp(len(given))):
-        total, value = 0.0, given[i]
-        for j in range(i):
-            total += matrices[cell, at + j] * given[j]
-            image[j] += matrices[cell, at + j] * value
-        image[i] = total + matrices[cell, at + i] * value
-        at += i + uintp(1)
+def pick(table: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """table[rows][:, columns], in one pass."""
+    picked = np.empty((len(rows), len(columns)), table.dtype)
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            picked[i, j] = table[uintp(rows[i]), uintp(columns[j])]
+    return picked
 
 
 @kernel
-def apply_cells(matrices: np.ndarray, unknowns: np.ndarray, x: np.ndarray) -> np.ndarray:
+def add_at(target: np.ndarray, unknowns: np.ndarray, values: np.ndarray) -> None:
+    """target[unknowns] += values, with repeats added up."""
+    flat_unknowns, flat_values = unknowns.ravel(), values.ravel()
+    for at in range(len(flat_values)):
+        target[uintp(flat_unknowns[at])] += flat_values[at]
+
+
+@kernel
+def put_at(target: np.ndarray, unknowns: np.ndarray, values: np.ndarray) -> None:
+    """target[unknowns] = values."""
+    flat_unknowns, flat_values = unknowns.ravel(), values.ravel()
+    for at in range(len(flat_values)):
+        target[uintp(flat_unknowns[at])] = flat_values[at]
+
+
+@kernel
+def multiply_by(values: np.ndarray, factors: np.ndarray, unknowns: np.ndarray) -> None:
+    """values *= factors[unknowns]."""
+    flat_unknowns, flat_values = unknowns.ravel(), values.ravel()
+    for at in range(len(flat_values)):
+        flat_values[at] *= factors[uintp(flat_unknowns[at])]
+
+
+@inlined
+def packed_at(i: int, j: int) -> int:
+    return uintp(max(i, j) * (max(i, j) + 1) // 2 + min(i, j))
+
+
+@inlined
+def _multiply(matrices: np.ndarray, cell: int, n: int, given: np.ndarray, image: np.ndarray) -> None:
+    for i in range(n):
+        total = 0.0
+        for j in range(n):
+            total += matrices[cell, packed_at(i, j)] * given[j]
+        image[i] = total
+
+
+@kernel
+def apply_cells(matrices: np.ndarray, unknowns: np.ndarray, x: np.ndarray, size: tuple) -> np.ndarray:
     """The assembled matrix times x (unknowns, columns)."""
-    n = unknowns.shape[1]
+    n = len(size) or unknowns.shape[1]
     product, given, image = np.zeros_like(x), np.empty(n), np.empty(n)
     for cell in range(len(unknowns)):
         for k in range(x.shape[1]):
             for i in range(n):
                 given[i] = x[uintp(unknowns[cell, i]), k]
-            _multiply(matrices, cell, given, image)
+            _multiply(matrices, cell, n, given, image)
             for i in range(n):
                 product[uintp(unknowns[cell, i]), k] += image[i]
     return product
@@ -105,112 +136,106 @@ def _stands_for_unknown(hybrid: Hybrid, cell: int, i: int) -> bool:
 
 
 @kernel
-def condense_cells(inverses: np.ndarray, hybrid: Hybrid, h: np.ndarray, g: np.ndarray) -> None:
+def condense_cells(inverses: np.ndarray, hybrid: Hybrid, h: np.ndarray, g: np.ndarray, size: tuple) -> None:
     """Add to g (multipliers, columns) the jumps between the cells' own solutions for h (unknowns, columns)."""
-    n = hybrid.unknowns.shape[1]
+    n = len(size) or hybrid.unknowns.shape[1]
     given, image = np.empty(n), np.empty(n)
     for cell in range(len(inverses)):
         for k in range(h.shape[1]):
             for i in range(n):
                 given[i] = h[uintp(hybrid.unknowns[cell, i]), k] * _stands_for_unknown(hybrid, cell, i)
-            _multiply(inverses, cell, given, image)
-            for i in range(hybrid.signs.shape[1]):
-                if hybrid.multipliers[cell, i] >= 0:
+            _multiply(inverses, cell, n, given, image)
+            for i in range(n):
+                if i < hybrid.signs.shape[1] and hybrid.multipliers[cell, i] >= 0:
                     g[uintp(hybrid.multipliers[cell, i]), k] += hybrid.signs[cell, i] * image[i]
 
 
 @kernel
-def recover_cells(inverses: np.ndarray, hybrid: Hybrid, h: np.ndarray, y: np.ndarray) -> np.ndarray:
+def recover_cells(inverses: np.ndarray, hybrid: Hybrid, h: np.ndarray, y: np.ndarray, size: tuple) -> np.ndarray:
     """The unknowns, from h and the multipliers y."""
-    n = hybrid.unknowns.shape[1]
+    n = len(size) or hybrid.unknowns.shape[1]
     x, given, image = np.zeros_like(h), np.empty(n), np.empty(n)
     for cell in range(len(inverses)):
         for k in range(h.shape[1]):
             for i in range(n):
                 given[i] = h[uintp(hybrid.unknowns[cell, i]), k] * _stands_for_unknown(hybrid, cell, i)
-            for i in range(hybrid.signs.shape[1]):
-                if hybrid.multipliers[cell, i] >= 0:
+            for i in range(n):
+                if i < hybrid.signs.shape[1] and hybrid.multipliers[cell, i] >= 0:
                     given[i] -= hybrid.signs[cell, i] * y[uintp(hybrid.multipliers[cell, i]), k]
-            _multiply(inverses, cell, given, image)
+            _multiply(inverses, cell, n, given, image)
             for i in range(n):
                 x[uintp(hybrid.unknowns[cell, i]), k] += image[i] * _stands_for_unknown(hybrid, cell, i)
     return x
 
 
 @kernel
-def invert_cells(matrices: np.ndarray, order: np.ndarray, n: int, inverses: np.ndarray) -> bool:
+def invert_cells(matrices: np.ndarray, order: np.ndarray, n: int, inverses: np.ndarray, size: tuple) -> bool:
     """inverses = inv(matrices[order]). False if one is singular.
 
-    Gauss-Jordan sweeps run on a batch of cells at once, in their natural order, which suits a definite flux block
-    followed by its constraints. A cell whose result is not an inverse is done again with pivoting.
+    Symmetric sweeps, which leave the negated inverse, run on a batch of cells at once. Their natural order suits a
+    definite flux block followed by its constraints. A cell whose result is not an inverse is done again with pivoting.
     """
-    batch = 32
-    A, original = np.empty((n, n, batch)), np.empty((n, n, batch))
-    reciprocal, factor, defect = np.empty(batch), np.empty(batch), np.empty(batch)
-    probe = np.empty((n, batch))
-    for first in range(0, len(order), batch):
-        for b in range(batch):
-            cell, at = order[min(first + b, len(order) - 1)], 0
-            for i in range(n):
-                for j in range(i + 1):
-                    original[i, j, b] = original[j, i, b] = A[i, j, b] = A[j, i, b] = matrices[cell, at]
-                    at += 1
+    n = len(size) or n
+    A, X = np.empty((n * (n + 1) // 2, _BATCH)), np.empty((n * (n + 1) // 2, _BATCH))
+    column, reciprocal, defect = np.empty((n, _BATCH)), np.empty(_BATCH), np.empty(_BATCH)
+    for first in range(0, len(order), _BATCH):
+        for b in range(_BATCH):
+            cell = uintp(order[min(first + b, len(order) - 1)])
+            for at in range(n * (n + 1) // 2):
+                A[at, b] = X[at, b] = matrices[cell, at]
         for k in range(n):
-            for b in range(batch):
-                reciprocal[b], A[k, k, b] = 1.0 / A[k, k, b], 1.0
-            for j in range(n):
-                for b in range(batch):
-                    A[k, j, b] *= reciprocal[b]
             for i in range(n):
-                if i != k:
-                    for b in range(batch):
-                        factor[b], A[i, k, b] = A[i, k, b], 0.0
-                    for j in range(n):
-                        for b in range(batch):
-                            A[i, j, b] -= factor[b] * A[k, j, b]
-        _inversion_defects(original, A, probe, factor, defect)
-
-        for b in range(min(batch, len(order) - first)):
-            if not defect[b] < 1e-12 and not _invert_with_pivoting(original, A, b):
-                return False
-            at = 0
+                for b in range(_BATCH):
+                    column[i, b] = X[packed_at(i, k), b]
+            for b in range(_BATCH):
+                reciprocal[b] = 1.0 / column[k, b]
             for i in range(n):
                 for j in range(i + 1):
-                    inverses[first + b, at] = 0.5 * (A[i, j, b] + A[j, i, b])
-                    at += 1
+                    for b in range(_BATCH):
+                        X[packed_at(i, j), b] -= column[i, b] * column[j, b] * reciprocal[b]
+            for i in range(n):
+                for b in range(_BATCH):
+                    X[packed_at(i, k), b] = (-1.0 if i == k else column[i, b]) * reciprocal[b]
+        _inversion_defects(n, A, X, column, reciprocal, defect)
+
+        for b in range(min(_BATCH, len(order) - first)):
+            for at in range(n * (n + 1) // 2):
+                inverses[first + b, at] = -X[at, b]
+            if not defect[b] < 1e-12 * n * n and not _invert_with_pivoting(
+                n, matrices[order[first + b]], inverses[first + b]
+            ):
+                return False
     return True
 
 
 @inlined
-def _inversion_defects(A: np.ndarray, X: np.ndarray, probe: np.ndarray, total: np.ndarray, defect: np.ndarray) -> None:
-    """defect = |A X v - v| for a fixed v, for each matrix of a batch."""
-    n, batch = probe.shape
+def _inversion_defects(
+    n: int, A: np.ndarray, X: np.ndarray, probe: np.ndarray, total: np.ndarray, defect: np.ndarray
+) -> None:
+    """defect = |A X v + v| for a fixed v, for each matrix of a batch."""
     for i in range(n):
-        for b in range(batch):
-            probe[i, b] = 0.0
+        for b in range(_BATCH):
+            probe[i, b] = defect[b] = 0.0
         for j in range(n):
-            for b in range(batch):
-                probe[i, b] += X[i, j, b] * (1.0 + 0.37 * j)
-    for b in range(batch):
-        defect[b] = 0.0
+            for b in range(_BATCH):
+                probe[i, b] += X[packed_at(i, j), b] * (1.0 + 0.37 * j)
     for i in range(n):
-        for b in range(batch):
-            total[b] = -(1.0 + 0.37 * i)
+        for b in range(_BATCH):
+            total[b] = 1.0 + 0.37 * i
         for j in range(n):
-            for b in range(batch):
-                total[b] += A[i, j, b] * probe[j, b]
-        for b in range(batch):
-            defect[b] += abs(total[b]) / (n * n)
+            for b in range(_BATCH):
+                total[b] += A[packed_at(i, j), b] * probe[j, b]
+        for b in range(_BATCH):
+            defect[b] += abs(total[b])
 
 
 @kernel
-def _invert_with_pivoting(A: np.ndarray, X: np.ndarray, b: int) -> bool:
-    """X[:, :, b] = inv(A[:, :, b]), by Gauss-Jordan with row exchanges."""
-    n = len(A)
+def _invert_with_pivoting(n: int, A: np.ndarray, X: np.ndarray) -> bool:
+    """X = inv(A), by Gauss-Jordan with row exchanges."""
     work = np.zeros((n, 2 * n))
     for i in range(n):
         for j in range(n):
-            work[i, j] = A[i, j, b]
+            work[i, j] = A[packed_at(i, j)]
         work[i, n + i] = 1.0
     for k in range(n):
         best = k
@@ -228,6 +253,6 @@ def _invert_with_pivoting(A: np.ndarray, X: np.ndarray, b: int) -> bool:
                 for j in range(2 * n):
                     work[i, j] -= factor * work[k, j]
     for i in range(n):
-        for j in range(n):
-            X[i, j, b] = work[i, n + j]
+        for j in range(i + 1):
+            X[packed_at(i, j)] = 0.5 * (work[i, n + j] + work[j, n + i])
     return True

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ddtree.kernels._cells import Hybrid
+from ddtree.kernels._cells import Hybrid, packed_at
 from ddtree.kernels._jit import kernel
 
 
@@ -27,7 +27,7 @@ def facet_matrix(inverses: np.ndarray, hybrid: Hybrid, count: int) -> tuple[np.n
             row = multipliers[cell, i]
             for j in range(size if row >= 0 else 0):
                 if multipliers[cell, j] >= 0:
-                    entry = inverses[cell, max(i, j) * (max(i, j) + 1) // 2 + min(i, j)]
+                    entry = inverses[cell, packed_at(i, j)]
                     indices[following[row]], data[following[row]] = (
                         multipliers[cell, j],
                         signs[cell, i] * signs[cell, j] * entry,
@@ -44,7 +44,7 @@ def potential_traces(matrices: np.ndarray, hybrid: Hybrid, potential: np.ndarray
         for j in range(hybrid.multipliers.shape[1]):
             load = 0.0
             for i in range(first, hybrid.unknowns.shape[1]):
-                load += matrices[cell, i * (i + 1) // 2 + j] * potential[cell, i - first]
+                load += matrices[cell, packed_at(i, j)] * potential[cell, i - first]
             if hybrid.multipliers[cell, j] >= 0 and load != 0:
                 traces[hybrid.multipliers[cell, j]] = -hybrid.signs[cell, j] * load
     return traces

@@ -1,4 +1,4 @@
-"""Calls from kernels into LAPACK and BLAS, and to functions and arrays that are known by their address.
+"""Calls from kernels into BLAS, and to functions and arrays that are known by their address.
 
 The matrices are column-major and given by the address of their first entry and their leading dimension.
 """
@@ -14,20 +14,18 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from ddtree.kernels._jit import inlined, kernel
 
-_LOWER, _RIGHT, _PLAIN, _TRANSPOSED = (ord(letter) for letter in "LRNT")
+_LOWER, _PLAIN, _TRANSPOSED = (ord(letter) for letter in "LNT")
 
 
-def _routine(library: str, name: str, arguments: int) -> Any:
+def _routine(name: str, arguments: int) -> Any:
     """SciPy's routine under a symbol of its own. A ctypes pointer would keep Numba from caching its callers."""
     symbol = f"ddtree_{name}"
-    llvmlite.binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    llvmlite.binding.add_symbol(symbol, get_cython_function_address("scipy.linalg.cython_blas", name))
     return types.ExternalFunction(symbol, types.void(*[types.intp] * arguments))
 
 
-_dpotrf = _routine("lapack", "dpotrf", 5)
-_dtrsm = _routine("blas", "dtrsm", 11)
-_dsyrk = _routine("blas", "dsyrk", 10)
-_dgemm = _routine("blas", "dgemm", 13)
+_dsyrk = _routine("dsyrk", 10)
+_dgemm = _routine("dgemm", 13)
 
 
 @intrinsic
@@ -81,25 +79,10 @@ def _letter(code: int) -> int:
 
 
 @kernel
-def potrf(n: int, A: int, ld: int) -> bool:
-    """A = L L' in place. False if A is not positive definite."""
-    info = np.zeros(1, np.int32)
-    _dpotrf(_letter(_LOWER), _integer(n), A, _integer(ld), address_of(info))
-    return info[0] == 0
-
-
-@kernel
-def trsm(m: int, n: int, L: int, X: int, ld: int) -> None:
-    """X = X inv(L)', for X of m by n."""
-    side, part, operation, diagonal = _letter(_RIGHT), _letter(_LOWER), _letter(_TRANSPOSED), _letter(_PLAIN)
-    _dtrsm(side, part, operation, diagonal, _integer(m), _integer(n), _reference(1.0), L, _integer(ld), X, _integer(ld))
-
-
-@kernel
-def syrk(n: int, k: int, alpha: float, X: int, A: int, ld: int) -> None:
-    """The lower triangle of A += alpha X X', for X of n by k."""
+def syrk(n: int, k: int, X: int, A: int, ld: int) -> None:
+    """The lower triangle of A -= X X', for X of n by k."""
     part, operation, stride = _letter(_LOWER), _letter(_PLAIN), _integer(ld)
-    _dsyrk(part, operation, _integer(n), _integer(k), _reference(alpha), X, stride, _reference(1.0), A, stride)
+    _dsyrk(part, operation, _integer(n), _integer(k), _reference(-1.0), X, stride, _reference(1.0), A, stride)
 
 
 @kernel

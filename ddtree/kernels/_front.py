@@ -1,21 +1,20 @@
-"""Partial factorisation of one dense symmetric front.
+"""Partial factorisation of one dense symmetric front, with pivoting.
 
-A front of order m is held as `F[j, i]` with `i >= j`, which LAPACK sees as a column-major lower triangle. Its first p
-variables are fully summed and may be eliminated; the others are its border. Both routines leave the Schur complement
-in place of what they did not eliminate, and write the factor L D L' to `packed`, column by column from the diagonal
-down, with the diagonal of inv(D) where L has its ones.
+A front of order m is held as `F[j, i]` with `i >= j`, which BLAS sees as a column-major lower triangle. F is padded
+with zeros to a multiple of LANES. The first p variables are fully summed and may be eliminated; the others are the
+border. The factor takes the place of what is eliminated, and the Schur complement that of the rest.
 """
 
 import numpy as np
 from numba import uintp
 
-from ddtree.kernels._foreign import address_of, gemm, potrf, syrk, trsm
+from ddtree.kernels._foreign import address_of, gemm
 from ddtree.kernels._jit import inlined, kernel
 
+LANES = 8
 THRESHOLD = 0.01  # no entry of L exceeds its reciprocal
 PANEL = 32  # pivots between two updates of the rest of the front
 SINGULAR = -1
-_SMALL = 40  # up to this order, a call to LAPACK costs more than it saves
 _STRIP = 64
 
 
@@ -25,116 +24,25 @@ def trapezoid(m: int, p: int) -> int:
     return p * m - p * (p - 1) // 2
 
 
-@kernel
-def factor_definite(F: np.ndarray, p: int, may_delay: bool, packed: np.ndarray) -> bool:
-    """Eliminate all p variables by Cholesky. False, with F as it was, if that fails or would be unstable."""
-    m = len(F)
-    sign = 1.0 if F[0, 0] > 0 else -1.0
-    for j in range(p):
-        if not sign * F[j, j] > 0:
-            return False
-    at = 0
-    for j in range(p):
-        for i in range(uintp(m - j)):
-            packed[uintp(at) + i] = F[uintp(j), uintp(j) + i]
-            F[uintp(j), uintp(j) + i] *= sign
-        at += m - j
-
-    succeeded = _cholesky_by_loops(F, p) if m <= _SMALL else _cholesky_by_lapack(F, p)
-    if succeeded and may_delay:
-        succeeded = _growth_is_bounded(F, p)
-    at = 0
-    if not succeeded:
-        for j in range(p):
-            for i in range(j, m):
-                F[j, i] = packed[at + i - j]
-            at += m - j
-        return False
-
-    if m <= _SMALL:
-        for j in range(p, m):
-            _subtract_columns(F, j, j, F, F, 0, p, sign)
-    elif p < m:
-        syrk(m - p, p, -sign, address_of(F) + 8 * p, address_of(F) + 8 * (p * m + p), m)
-    for j in range(p):
-        reciprocal = 1.0 / F[j, j]
-        for i in range(uintp(m - j)):
-            packed[uintp(at) + i] = F[uintp(j), uintp(j) + i] * reciprocal
-        packed[at] = sign * reciprocal * reciprocal
-        at += m - j
-    return True
-
-
 @inlined
-def _subtract_columns(
-    target: np.ndarray, t: int, j: int, L: np.ndarray, W: np.ndarray, first: int, last: int, sign: float
-) -> None:
-    """target[t, j:] -= sign * L[k, j:] * W[k - first, j], for the columns k from `first` to `last`."""
-    start, count, row = uintp(j), uintp(L.shape[1] - j), uintp(t)
-    k = first
-    while k + 4 <= last:
-        k0, k1, k2, k3 = uintp(k), uintp(k + 1), uintp(k + 2), uintp(k + 3)
-        w0, w1 = sign * W[uintp(k - first), start], sign * W[uintp(k - first + 1), start]
-        w2, w3 = sign * W[uintp(k - first + 2), start], sign * W[uintp(k - first + 3), start]
-        for offset in range(count):
-            i = start + offset
-            target[row, i] -= L[k0, i] * w0 + L[k1, i] * w1 + L[k2, i] * w2 + L[k3, i] * w3
-        k += 4
-    for rest in range(k, last):
-        w = sign * W[uintp(rest - first), start]
-        for offset in range(count):
-            target[row, start + offset] -= L[uintp(rest), start + offset] * w
-
-
-@inlined
-def _cholesky_by_loops(F: np.ndarray, p: int) -> bool:
-    m = len(F)
-    for j in range(p):
-        _subtract_columns(F, j, j, F, F, 0, j, 1.0)
-        if not F[j, j] > 0:
-            return False
-        reciprocal = 1.0 / np.sqrt(F[j, j])
-        for i in range(uintp(m - j)):
-            F[uintp(j), uintp(j) + i] *= reciprocal
-    return True
-
-
-@kernel
-def _cholesky_by_lapack(F: np.ndarray, p: int) -> bool:
-    m, base = len(F), address_of(F)
-    if not potrf(p, base, m):
-        return False
-    if p < m:
-        trsm(m - p, p, base, base + 8 * p, m)
-    return True
-
-
-@kernel
-def _growth_is_bounded(F: np.ndarray, p: int) -> bool:
-    """Whether the border's diagonal stays near its own size, or near the size of an equilibrated entry."""
-    growth = np.zeros(len(F) - p)
-    for j in range(p):
-        column = F[j, p:]
-        for i in range(len(growth)):
-            growth[i] += column[i] * column[i]
-    for i in range(len(growth)):
-        if not THRESHOLD * growth[i] <= max(abs(F[p + i, p + i]), 1.0):
-            return False
-    return True
+def padded(m: int) -> int:
+    """Never a multiple of 128, at which the columns would compete for the same lines of the cache."""
+    order = (m + LANES - 1) // LANES * LANES
+    return order + LANES * (order % 128 == 0)
 
 
 @kernel
 def factor_pivoted(
-    F: np.ndarray, p: int, may_delay: bool, packed: np.ndarray, couplings: np.ndarray, order: np.ndarray, W: np.ndarray
+    F: np.ndarray, p: int, may_delay: bool, couplings: np.ndarray, order: np.ndarray, W: np.ndarray
 ) -> int:
     """Eliminate as many of the p variables as stable 1x1 and 2x2 pivots allow, and return that number.
 
-    `order` (p) is permuted along with the variables, `couplings` (p) receives the subdiagonal of inv(D), and `W`
-    (PANEL + 1, m) is workspace for the columns of L D. Without `may_delay` the border has no say in the choice of
-    pivots. A column of zeros ends the work: its variable is put first in `order` and the result is SINGULAR.
+    The diagonal of inv(D) stands where L has its ones, and `couplings` (p) receives its subdiagonal. `order` (p) is
+    permuted along with the variables, and `W` (PANEL + 1, len(F)) is workspace for the columns of L D. Without
+    `may_delay` the border has no say in the choice of pivots. A column of zeros ends the work: its variable is put
+    first in `order` and the result is SINGULAR.
     """
-    m = len(F)
-    judged = m if may_delay else p
+    judged = len(F) if may_delay else p
     k = first = candidate = refusals = 0
     while k < p and refusals < p - k:
         if k - first >= PANEL - 1:
@@ -164,12 +72,6 @@ def factor_pivoted(
                 continue
         refusals += 1
     _update_rest(F, W, first, k)
-
-    at = 0
-    for j in range(k):
-        for i in range(uintp(m - j)):
-            packed[uintp(at) + i] = F[uintp(j), uintp(j) + i]
-        at += m - j
     return k
 
 
@@ -190,11 +92,13 @@ def _current_column(F: np.ndarray, W: np.ndarray, w: int, first: int, k: int, c:
 
 @inlined
 def _largest(column: np.ndarray, start: int, stop: int, skipped: int, also_skipped: int) -> float:
-    largest = 0.0
-    for i in range(start, stop):
-        if i != skipped and i != also_skipped:
-            largest = max(largest, abs(column[uintp(i)]))
-    return largest
+    kept = column[skipped], column[also_skipped]
+    column[skipped] = column[also_skipped] = 0.0
+    bits, largest = column.view(np.uint64), np.uint64(0)  # magnitudes are ordered like their bits, whose max vectorises
+    for i in range(uintp(start), uintp(stop)):
+        largest = max(largest, bits[i] & np.uint64(2**63 - 1))
+    column[skipped], column[also_skipped] = kept
+    return np.uint64(largest).view(np.float64)
 
 
 @inlined
@@ -256,10 +160,6 @@ def _take_pair(F: np.ndarray, W: np.ndarray, couplings: np.ndarray, w: int, k: i
 def _update_rest(F: np.ndarray, W: np.ndarray, first: int, k: int) -> None:
     """Subtract the pivots from `first` to k from everything behind them."""
     m = len(F)
-    if m - k <= _SMALL:
-        for j in range(k, m):
-            _subtract_columns(F, j, j, F, W, first, k, 1.0)
-    elif k > first:
-        for j in range(k, m, _STRIP):
-            L, LD, rest = address_of(F) + 8 * (first * m + j), address_of(W) + 8 * j, address_of(F) + 8 * (j * m + j)
-            gemm(m - j, min(_STRIP, m - j), k - first, L, LD, rest, m)
+    for j in range(k, m if k > first else k, _STRIP):
+        L, LD, rest = address_of(F) + 8 * (first * m + j), address_of(W) + 8 * j, address_of(F) + 8 * (j * m + j)
+        gemm(m - j, min(_STRIP, m - j), k - first, L, LD, rest, m)

@@ -35,6 +35,14 @@ def inlined[F: Callable[..., Any]](function: F) -> F:
     return numba.njit(inline="always")(function)
 
 
+def unrolled(size: int) -> tuple:
+    """A tuple of this length if that is small, and else an empty one.
+
+    Its length is part of its type, so a kernel that takes `len(it) or size` is compiled with its short loops unrolled.
+    """
+    return (0,) * size if size <= 5 else ()
+
+
 class _AnnouncingCache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         found = super().load_overload(signature, context)

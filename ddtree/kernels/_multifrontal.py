@@ -5,26 +5,33 @@ leaves the rest on the stack. A variable without a stable pivot moves to the par
 is singular by itself joins its parent: only its null directions do.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import numpy as np
 from numba import uintp
 
 from ddtree._threads import blas_threads
+from ddtree.kernels._cholesky import factor_definite
 from ddtree.kernels._foreign import doubles_at
-from ddtree.kernels._front import PANEL, SINGULAR, factor_definite, factor_pivoted, trapezoid
+from ddtree.kernels._front import LANES, PANEL, SINGULAR, factor_pivoted, padded, trapezoid
 from ddtree.kernels._jit import inlined, kernel
 from ddtree.kernels._structure import Elements, Rows, Structure, enlarged
+
+_spare_workspace: ContextVar[list[np.ndarray]] = ContextVar("spare_workspace")
 
 
 class Factors(NamedTuple):
     structure: Structure
     eliminated: np.ndarray  # (nodes) the number of pivots of each front
-    summed_start: np.ndarray  # (nodes + 1) into `summed` and `couplings`
+    summed_start: np.ndarray  # (nodes + 1) into the next three
     summed: np.ndarray  # each front's pivots in their order, then the variables that it delayed
-    couplings: np.ndarray  # the subdiagonal of inv(D)
+    reciprocals: np.ndarray  # the diagonal of inv(D)
+    couplings: np.ndarray  # and its subdiagonal
     value_start: np.ndarray  # (nodes + 1) into `values`
-    values: np.ndarray  # each front's columns of L, as the front kernels pack them
+    values: np.ndarray  # each front's columns of L, from the diagonal down
     largest_front: int
 
 
@@ -75,12 +82,36 @@ def factor_forest(
     Such a column ends the work, except at a root with `may_delay` off: that front is just left without pivots.
     """
     entries, stack_size, order = storage_need(structure)
+    borders = np.diff(structure.border_start)[structure.parent < 0]
     # NumPy asks for huge pages and Numba does not, and pages that are never touched cost nothing.
     slack = 2 if may_delay else 1
-    workspace = np.empty(slack * entries), np.empty(slack * stack_size), np.empty(slack * order * order)
-    with blas_threads(order):
-        *arrays, stack, zero_column = _factor(structure, elements, rows, may_delay, *workspace)
-    return Factors(structure, *arrays), stack, zero_column
+    values, left = np.empty(slack * entries), np.empty(slack * int((borders * (borders + 1) // 2).sum()))
+    with blas_threads(order), _workspace(slack * stack_size, slack * (order + 2 * LANES) ** 2) as (stack, front):
+        *arrays, left, zero_column = _factor(structure, elements, rows, may_delay, values, left, stack, front)
+    return Factors(structure, *arrays), left, zero_column
+
+
+@contextmanager
+def sharing_workspace() -> Iterator[None]:
+    """Let the factorisations within use the same scratch memory in turn: fresh pages are slow to touch."""
+    token = _spare_workspace.set([])
+    try:
+        yield
+    finally:
+        _spare_workspace.reset(token)
+
+
+@contextmanager
+def _workspace(stack_size: int, front_size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    spare, size = _spare_workspace.get([]), stack_size + front_size + LANES
+    try:
+        memory = spare.pop()
+    except IndexError:
+        memory = np.empty(0)
+    memory = memory if len(memory) >= size else np.empty(size + size // 2)
+    aligned = memory[-memory.ctypes.data // 8 % LANES :]
+    yield aligned[front_size:], aligned[:front_size]
+    spare.append(memory)
 
 
 @kernel
@@ -93,7 +124,7 @@ def storage_need(structure: Structure) -> tuple[int, int, int]:
         p = structure.own_start[node + 1] - structure.own_start[node]
         b = structure.border_start[node + 1] - structure.border_start[node]
         entries += trapezoid(p + b, p)
-        stack += trapezoid(b, b) - from_children[node]
+        stack += trapezoid(b, b) * (parent[node] >= 0) - from_children[node]
         peak, largest = max(peak, stack), max(largest, p + b)
         if parent[node] >= 0:
             from_children[parent[node]] += trapezoid(b, b)
@@ -107,6 +138,7 @@ def _factor(
     rows: Rows,
     may_delay: bool,
     values: np.ndarray,
+    left: np.ndarray,
     stack: np.ndarray,
     front: np.ndarray,
 ) -> tuple:
@@ -114,11 +146,12 @@ def _factor(
     nodes = len(parent)
     eliminated = np.zeros(nodes, np.int64)
     summed_start, value_start = np.zeros(nodes + 1, np.int64), np.zeros(nodes + 1, np.int64)
-    summed, couplings = np.empty(own_start[nodes], np.int32), np.empty(own_start[nodes])
+    summed = np.empty(own_start[nodes], np.int32)
+    reciprocals, couplings = np.empty(own_start[nodes]), np.empty(own_start[nodes])
     position, relative = np.empty(variable_count, np.uint32), np.empty(variable_count, np.uint32)
     waiting, waiting_at = np.empty(nodes + 1, np.int64), np.zeros(nodes + 1, np.int64)
     panel = np.empty(0)
-    top = largest_front = 0
+    top = largest_front = left_size = 0
     zero_column = -1
 
     for node in range(nodes):
@@ -132,9 +165,11 @@ def _factor(
         here = summed_start[node]
         summed_start[node + 1] = here + p
         if here + p > len(summed):
-            summed, couplings = enlarged(summed, here + p), enlarged(couplings, here + p)
-        if m * m > len(front):
-            front = np.empty(2 * m * m)
+            summed = enlarged(summed, here + p)
+            reciprocals, couplings = enlarged(reciprocals, here + p), enlarged(couplings, here + p)
+        order = padded(m)
+        if order * order > len(front):
+            front = np.empty(2 * order * order)
         if value_start[node] + trapezoid(m, p) > len(values):
             values = enlarged(values, value_start[node] + trapezoid(m, p))
 
@@ -152,43 +187,92 @@ def _factor(
         for i in range(m - p):
             position[border[border_start[node] + i]] = p + i
 
-        F = front[: m * m].reshape(m, m)
-        for j in range(m):
-            for i in range(uintp(m - j)):
-                F[uintp(j), uintp(j) + i] = 0.0
-        _add_elements(F, position, elements, node)
-        _add_rows(F, position, rows, node)
-        for slot in range(bottom, top):
-            child, count = waiting[slot], 0
-            for i in range(summed_start[child] + eliminated[child], summed_start[child + 1]):
-                relative[count] = position[summed[i]]
-                count += 1
-            for i in range(border_start[child], border_start[child + 1]):
-                relative[count] = position[border[i]]
-                count += 1
-            _extend_add(F, relative, count, stack, waiting_at[slot])
-
-        k, packed = p, values[value_start[node] :]
-        if p > 0 and not factor_definite(F, p, may_delay, packed):
-            if (PANEL + 1) * m > len(panel):
-                panel = np.empty(2 * (PANEL + 1) * m)
-            W = panel[: (PANEL + 1) * m].reshape(PANEL + 1, m)
-            k = factor_pivoted(F, p, may_delay, packed, couplings[here:], summed[here:], W)
+        # Cholesky comes first. If it fails, the front is assembled again, which is cheaper than keeping a copy.
+        F, k, is_cholesky = front[: order * order].reshape(order, order), p, True
+        for may_try in (True, False):
+            _clear(F)
+            _add_elements(F, position, elements, node)
+            _add_rows(F, position, rows, node)
+            for slot in range(bottom, top):
+                child, count = waiting[slot], 0
+                for i in range(summed_start[child] + eliminated[child], summed_start[child + 1]):
+                    relative[count] = position[summed[i]]
+                    count += 1
+                for i in range(border_start[child], border_start[child + 1]):
+                    relative[count] = position[border[i]]
+                    count += 1
+                _extend_add(F, relative, count, stack, waiting_at[slot])
+            is_cholesky = may_try and _has_positive_diagonal(F, p)
+            if not is_cholesky or factor_definite(F, m, p, may_delay):
+                break
+        if not is_cholesky:
+            if (PANEL + 1) * order > len(panel):
+                panel = np.empty(2 * (PANEL + 1) * order)
+            W = panel[: (PANEL + 1) * order].reshape(PANEL + 1, order)
+            k = factor_pivoted(F, p, may_delay, couplings[here:], summed[here:], W)
             if k == SINGULAR or (k < p and (m == p or not may_delay)):
                 zero_column, k = summed[here + max(k, 0)], 0
                 if may_delay or parent[node] >= 0:
                     break
+        _store(F, m, k, is_cholesky, values, value_start[node], reciprocals, here)
         eliminated[node], value_start[node + 1] = k, value_start[node] + trapezoid(m, k)
-        k = k if may_delay else p
 
-        waiting[bottom], top = node, bottom + 1
-        waiting_at[top] = waiting_at[bottom] + trapezoid(m - k, m - k)
-        if waiting_at[top] > len(stack):
-            stack = enlarged(stack, waiting_at[top])
-        _push(F, k, parent[node] < 0, stack, waiting_at[bottom])
+        k, top = k if may_delay else p, bottom
+        size = trapezoid(m - k, m - k)
+        if parent[node] < 0:
+            if left_size + size > len(left):
+                left = enlarged(left, left_size + size)
+            _pack_by_rows(F, m, k, left, left_size)
+            left_size += size
+        else:
+            waiting[top], waiting_at[top + 1] = node, waiting_at[top] + size
+            if waiting_at[top + 1] > len(stack):
+                stack = enlarged(stack, waiting_at[top + 1])
+            _push(F, m, k, stack, waiting_at[top])
+            top += 1
 
-    left = stack[: waiting_at[top]].copy()
-    return eliminated, summed_start, summed, couplings, value_start, values, largest_front, left, zero_column
+    left = left[:left_size]
+    return (
+        eliminated,
+        summed_start,
+        summed,
+        reciprocals,
+        couplings,
+        value_start,
+        values,
+        largest_front,
+        left,
+        zero_column,
+    )
+
+
+@inlined
+def _clear(F: np.ndarray) -> None:
+    """The lower triangle, and what the vector code reads beside it."""
+    entries, order = F.reshape(-1), len(F)
+    for j in range(order if order > 64 else 1):
+        for i in range(uintp(j * order + j // LANES * LANES), uintp((j + 1) * order if order > 64 else order * order)):
+            entries[i] = 0.0
+
+
+@inlined
+def _has_positive_diagonal(F: np.ndarray, p: int) -> bool:
+    is_positive = True
+    for j in range(uintp(p)):
+        is_positive &= F[j, j] > 0
+    return is_positive
+
+
+@inlined
+def _store(
+    F: np.ndarray, m: int, k: int, is_cholesky: bool, values: np.ndarray, at: int, reciprocals: np.ndarray, here: int
+) -> None:
+    for j in range(k):
+        unit = 1.0 / F[j, j] if is_cholesky else 1.0
+        reciprocals[here + j] = unit * unit if is_cholesky else F[j, j]
+        for i in range(uintp(m - j)):
+            values[uintp(at) + i] = F[uintp(j), uintp(j) + i] * unit
+        at += m - j
 
 
 @inlined
@@ -205,7 +289,8 @@ def _add_elements(F: np.ndarray, position: np.ndarray, elements: Elements, node:
             for j in range(uintp(i + 1)):
                 if variables[start + j] >= 0:
                     column = position[uintp(variables[start + j])]
-                    F[min(row, column), max(row, column)] += weight * weights[start + j] * entries[at + j]
+                    both = 2.0 if row == column and j != uintp(i) else 1.0  # two aliases of one variable
+                    F[min(row, column), max(row, column)] += both * weight * weights[start + j] * entries[at + j]
 
 
 @inlined
@@ -231,20 +316,21 @@ def _extend_add(F: np.ndarray, relative: np.ndarray, count: int, stack: np.ndarr
 
 
 @inlined
-def _push(F: np.ndarray, k: int, is_root: bool, stack: np.ndarray, at: int) -> None:
-    """Pack the Schur complement: by columns for `_extend_add`, or by rows, as an element, if it leaves the forest."""
-    m = len(F)
-    if is_root:
-        for tile in range(k, m, 16):
-            for i in range(tile, m):
-                row = at + (i - k) * (i - k + 1) // 2 - k
-                for j in range(tile, min(tile + 16, i + 1)):
-                    stack[uintp(row + j)] = F[uintp(j), uintp(i)]
-        return
+def _push(F: np.ndarray, m: int, k: int, stack: np.ndarray, at: int) -> None:
     for j in range(k, m):
         for i in range(uintp(m - j)):
             stack[uintp(at) + i] = F[uintp(j), uintp(j) + i]
         at += m - j
+
+
+@inlined
+def _pack_by_rows(F: np.ndarray, m: int, k: int, packed: np.ndarray, at: int) -> None:
+    """A Schur complement that leaves the forest is packed like an element."""
+    for tile in range(k, m, 16):
+        for i in range(tile, m):
+            row = at + (i - k) * (i - k + 1) // 2 - k
+            for j in range(tile, min(tile + 16, i + 1)):
+                packed[uintp(row + j)] = F[uintp(j), uintp(i)]
 
 
 def pivots_of(factors: Factors) -> Pivots:
@@ -257,17 +343,16 @@ def pivots_of(factors: Factors) -> Pivots:
 @kernel
 def pivots_by_node(factors: Factors) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """For each node, the last four fields of `Pivots`."""
-    nodes, border_start = len(factors.eliminated), factors.structure.border_start
+    nodes = len(factors.eliminated)
     negative, weakest = np.zeros(nodes, np.int64), np.zeros(nodes, np.int64)
     smallest, largest = np.full(nodes, np.inf), np.zeros(nodes)
     for node in range(nodes):
-        here, at, j = factors.summed_start[node], factors.value_start[node], 0
-        m = factors.summed_start[node + 1] - here + border_start[node + 1] - border_start[node]
+        here, j = factors.summed_start[node], 0
         while j < factors.eliminated[node]:
-            a, b, size = factors.values[at], factors.couplings[here + j], 1
+            a, b, size = factors.reciprocals[here + j], factors.couplings[here + j], 1
             weak = strong = 1 / a
             if b != 0:
-                d, size = factors.values[at + m - j], 2
+                d, size = factors.reciprocals[here + j + 1], 2
                 dominant = 0.5 * (a + d) + np.copysign(np.sqrt(0.25 * (a - d) ** 2 + b * b), a + d)
                 weak, strong = 1 / dominant, dominant / (a * d - b * b)
                 negative[node] += strong < 0
@@ -275,7 +360,6 @@ def pivots_by_node(factors: Factors) -> tuple[np.ndarray, np.ndarray, np.ndarray
             largest[node] = max(largest[node], abs(strong))
             if abs(weak) < smallest[node]:
                 smallest[node], weakest[node] = abs(weak), factors.summed[here + j]
-            at += trapezoid(m - j, size)
             j += size
     return negative, smallest, largest, weakest
 

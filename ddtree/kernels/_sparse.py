@@ -1,4 +1,4 @@
-"""Passes over the rows of sparse matrices: equilibration, and products with some rows only."""
+"""Passes over rows: equilibration, products with some rows only, and the sizes of vectors."""
 
 from collections.abc import Callable
 
@@ -67,3 +67,27 @@ def multiply_rows(
                 total += data[at] * z[uintp(indices[at]), k]
             product[row, k] = total
     return product
+
+
+@kernel
+def column_maxima(z: np.ndarray, scale: np.ndarray, divide: bool) -> np.ndarray:
+    """The largest magnitude in each column of z, with its rows times or over `scale`, which may be empty."""
+    maxima = np.zeros(z.shape[1])
+    for k in range(z.shape[1]):
+        bits = np.uint64(0)  # they are ordered like the magnitudes, with NaN above all, and their maximum vectorises
+        for row in range(len(z)):
+            value = z[row, k] if len(scale) == 0 else z[row, k] / scale[row] if divide else z[row, k] * scale[row]
+            bits = max(bits, np.float64(abs(value)).view(np.uint64))
+        maxima[k] = np.uint64(bits).view(np.float64)
+    return maxima
+
+
+@kernel
+def bandwidths(indptr: np.ndarray, indices: np.ndarray, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """How far the entries of some diagonal blocks reach below the diagonal."""
+    widths = np.zeros(len(starts), np.int64)
+    for block in range(len(starts)):
+        for row in range(starts[block], starts[block] + sizes[block]):
+            for at in range(indptr[row], indptr[row + 1]):
+                widths[block] = max(widths[block], row - indices[at])
+    return widths

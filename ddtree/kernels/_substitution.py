@@ -1,11 +1,15 @@
 """Forward and backward substitution with multifrontal factors, in place on `z` of shape (variables, columns)."""
 
+from typing import Any
+
 import numpy as np
 from numba import uintp
 
 from ddtree.kernels._front import trapezoid
 from ddtree.kernels._jit import inlined, kernel
 from ddtree.kernels._multifrontal import Factors
+
+_1, _2, _3 = np.uint64(1), np.uint64(2), np.uint64(3)  # unsigned indices spare Numba its check for negative ones
 
 
 @kernel
@@ -55,28 +59,57 @@ def solve_blocks(
 
 @inlined
 def _forward_in_front(factors: Factors, node: int, m: int, rows: int, w: np.ndarray) -> None:
-    """With the first `rows` rows of a front of order m."""
-    L, couplings = factors.values, factors.couplings
-    here, at, carried = factors.summed_start[node], factors.value_start[node], 0.0
-    for j in range(factors.eliminated[node]):
-        pivot, below, start = w[j], uintp(j + 1), uintp(at + 1)
-        for i in range(uintp(rows - j - 1)):
-            w[below + i] -= L[start + i] * pivot
-        w[j] = L[at] * pivot + carried
-        carried = couplings[here + j] * pivot
-        if couplings[here + j] != 0:
-            w[j] += couplings[here + j] * w[j + 1]
-        at += m - j
+    """With the first `rows` rows of a front of order m, four columns at a time."""
+    L, k = factors.values, factors.eliminated[node]
+    here, base, j = factors.summed_start[node], factors.value_start[node], 0
+    while j + 4 <= k:
+        a, b, c, d = _columns(base, m, j)
+        i = uintp(j)
+        w0 = w[i]
+        w1 = w[i + _1] - L[a + i + _1] * w0
+        w2 = w[i + _2] - L[a + i + _2] * w0 - L[b + i + _2] * w1
+        w3 = w[i + _3] - L[a + i + _3] * w0 - L[b + i + _3] * w1 - L[c + i + _3] * w2
+        w[i + _1], w[i + _2], w[i + _3] = w1, w2, w3
+        for i in range(uintp(j + 4), uintp(rows)):
+            w[i] -= L[a + i] * w0 + L[b + i] * w1 + L[c + i] * w2 + L[d + i] * w3
+        j += 4
+    for last in range(j, k):
+        a, w0 = uintp(base + trapezoid(m, last) - last), w[last]
+        for i in range(uintp(last + 1), uintp(rows)):
+            w[i] -= L[a + i] * w0
+    carried = 0.0
+    for i in range(uintp(k)):
+        value, coupling = w[i], factors.couplings[uintp(here) + i]
+        w[i] = factors.reciprocals[uintp(here) + i] * value + carried + (coupling * w[i + _1] if coupling != 0 else 0.0)
+        carried = coupling * value
 
 
 @inlined
 def _backward_in_front(factors: Factors, node: int, m: int, rows: int, w: np.ndarray) -> None:
-    L = factors.values
-    for j in range(factors.eliminated[node] - 1, -1, -1):
-        total, below, start = 0.0, uintp(j + 1), uintp(factors.value_start[node] + trapezoid(m, j) + 1)
-        for i in range(uintp(rows - j - 1)):
-            total += L[start + i] * w[below + i]
-        w[j] -= total
+    L, k, base = factors.values, factors.eliminated[node], factors.value_start[node]
+    for last in range(k - 1, k // 4 * 4 - 1, -1):
+        a, total = uintp(base + trapezoid(m, last) - last), 0.0
+        for i in range(uintp(last + 1), uintp(rows)):
+            total += L[a + i] * w[i]
+        w[last] -= total
+    for j in range(k // 4 * 4 - 4, -1, -4):
+        a, b, c, d = _columns(base, m, j)
+        t0 = t1 = t2 = t3 = 0.0
+        for i in range(uintp(j + 4), uintp(rows)):
+            t0, t1, t2, t3 = t0 + L[a + i] * w[i], t1 + L[b + i] * w[i], t2 + L[c + i] * w[i], t3 + L[d + i] * w[i]
+        i = uintp(j)
+        w3 = w[i + _3] - t3
+        w2 = w[i + _2] - t2 - L[c + i + _3] * w3
+        w1 = w[i + _1] - t1 - L[b + i + _3] * w3 - L[b + i + _2] * w2
+        w[i] -= t0 + L[a + i + _3] * w3 + L[a + i + _2] * w2 + L[a + i + _1] * w1
+        w[i + _1], w[i + _2], w[i + _3] = w1, w2, w3
+
+
+@inlined
+def _columns(base: int, m: int, j: int) -> tuple[Any, Any, Any, Any]:
+    """Where row 0 would be in four packed columns."""
+    first = base + trapezoid(m, j) - j
+    return uintp(first), uintp(first + m - j - 1), uintp(first + 2 * (m - j) - 3), uintp(first + 3 * (m - j) - 6)
 
 
 @inlined

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import uintp
 
+from ddtree.kernels._cells import packed_at
 from ddtree.kernels._foreign import address_of, call_ufcx
 from ddtree.kernels._jit import inlined, kernel
 
@@ -32,12 +33,14 @@ class Orientation(NamedTuple):
 
 
 @inlined
-def _evaluate(integral: Integral, entity: int, geometry: Geometry, x: np.ndarray, tensor: np.ndarray) -> None:
+def _evaluate(
+    integral: Integral, entity: int, geometry: Geometry, x: np.ndarray, tensor: np.ndarray, count: int
+) -> None:
     cell = uintp(integral.cells[entity])
     for node in range(len(x)):
         at = uintp(geometry.nodes[cell, node])
         x[node, 0], x[node, 1], x[node, 2] = geometry.x[at, 0], geometry.x[at, 1], geometry.x[at, 2]
-    for i in range(len(tensor)):
+    for i in range(count):
         tensor[i] = 0.0
     call_ufcx(
         integral.function,
@@ -58,16 +61,18 @@ def add_matrices(
     row_of_cell: np.ndarray,
     matrices: np.ndarray,
     mixture: np.ndarray,
+    size: tuple,
 ) -> None:
     """Add T A T' to each cell's row of `matrices`.
 
     Only its lower triangle is kept, so a weighted sum of all A goes to `mixture` (n * n), to be checked for symmetry.
+    `size` is `unrolled(n)` if T has one entry in each row.
     """
-    n, width = orientation.columns.shape[1:]
+    n, width = len(size) or orientation.columns.shape[1], 1 if len(size) else orientation.columns.shape[2]
     columns, values = orientation.columns, orientation.values
     x, A = np.empty((geometry.nodes.shape[1], 3)), np.empty(n * n)
     for entity in range(len(integral.cells)):
-        _evaluate(integral, entity, geometry, x, A)
+        _evaluate(integral, entity, geometry, x, A, n * n)
         cell = uintp(integral.cells[entity])
         row, kind, at = uintp(row_of_cell[cell]), uintp(orientation.kind[cell]), uintp(0)
         weight = 1.0 + (cell * uintp(40503) & uintp(1023)) / 1024
@@ -90,7 +95,7 @@ def add_vectors(
     n, width = orientation.columns.shape[1:]
     x, b = np.empty((geometry.nodes.shape[1], 3)), np.empty(n)
     for entity in range(len(integral.cells)):
-        _evaluate(integral, entity, geometry, x, b)
+        _evaluate(integral, entity, geometry, x, b, n)
         cell = uintp(integral.cells[entity])
         row, kind = uintp(row_of_cell[cell]), uintp(orientation.kind[cell])
         for r in range(width):
@@ -99,25 +104,27 @@ def add_vectors(
 
 
 @kernel
-def add_flux_sizes(matrices: np.ndarray, dofs: np.ndarray, fluxes: int, sizes: np.ndarray) -> None:
+def add_flux_sizes(matrices: np.ndarray, dofs: np.ndarray, fluxes: int, sizes: np.ndarray, size: tuple) -> None:
     """Add to `sizes`, for each of a cell's first `fluxes` rows, its largest entry among those columns."""
-    largest = np.empty(fluxes)
+    fluxes = len(size) or fluxes
     for cell in range(len(matrices)):
-        at = uintp(0)
-        for i in range(uintp(fluxes)):
-            largest[i] = 0.0
-            for j in range(i + uintp(1)):
-                size = abs(matrices[cell, at + j])
-                largest[i], largest[j] = max(largest[i], size), max(largest[j], size)
-            at += i + uintp(1)
         for i in range(fluxes):
-            sizes[uintp(dofs[cell, i])] += largest[i]
+            largest = 0.0
+            for j in range(fluxes):
+                largest = max(largest, abs(matrices[cell, packed_at(i, j)]))
+            sizes[uintp(dofs[cell, i])] += largest
 
 
 @kernel
-def equilibrate_cells(matrices: np.ndarray, dofs: np.ndarray, fluxes: int, scale: np.ndarray) -> None:
+def scale_from_sizes(sizes: np.ndarray) -> None:
+    for dof in range(len(sizes)):
+        sizes[dof] = 1 / np.sqrt(sizes[dof]) if sizes[dof] > 0 else 1.0
+
+
+@kernel
+def equilibrate_cells(matrices: np.ndarray, dofs: np.ndarray, fluxes: int, scale: np.ndarray, size: tuple) -> None:
     """Complete `scale`, which is given for the fluxes, so that the other rows have size one too, and apply it."""
-    n = dofs.shape[1]
+    n = len(size) or dofs.shape[1]
     own = np.empty(n)
     for cell in range(len(matrices)):
         for i in range(fluxes):
@@ -125,11 +132,11 @@ def equilibrate_cells(matrices: np.ndarray, dofs: np.ndarray, fluxes: int, scale
         for i in range(fluxes, n):
             coupling = reaction = 0.0
             for j in range(fluxes):
-                coupling = max(coupling, abs(matrices[cell, uintp(i * (i + 1) // 2 + j)]) * own[j])
+                coupling = max(coupling, abs(matrices[cell, packed_at(i, j)]) * own[j])
             for j in range(fluxes, n):
-                reaction = max(reaction, abs(matrices[cell, uintp(max(i, j) * (max(i, j) + 1) // 2 + min(i, j))]))
-            size = max(coupling, np.sqrt(reaction))
-            own[i] = scale[uintp(dofs[cell, i])] = 1 / size if size > 0 else 1.0
+                reaction = max(reaction, abs(matrices[cell, packed_at(i, j)]))
+            largest = max(coupling, np.sqrt(reaction))
+            own[i] = scale[uintp(dofs[cell, i])] = 1 / largest if largest > 0 else 1.0
         at = uintp(0)
         for i in range(uintp(n)):
             for j in range(i + uintp(1)):

@@ -18,7 +18,7 @@ from ddtree._progress import phase
 from ddtree.meshing._dissection import Dissection, as_integers
 from ddtree.meshing._groups import as_mesh_data
 from ddtree.meshing._topology import cells_of, owned_cell_count, values_across
-from ddtree.partition._coordinate import split_by_coordinates
+from ddtree.partition._coordinate import Cells, split_by_coordinates
 
 _DEFAULT_DEPTH = 3
 
@@ -46,7 +46,8 @@ def dissect(
     mesh = as_mesh_data(mesh).mesh
     total = mesh.topology.index_map(mesh.topology.dim).size_global
     levels = _children_per_level(depth, children, total, mesh.comm.size)
-    split = _splitter(mesh, by, levels)
+    cells = cells_of(mesh)
+    split = _splitter(mesh, cells, by, levels)
 
     part, sizes = np.zeros(owned_cell_count(mesh), np.int64), np.array([total])
     root: list[Any] = []
@@ -90,8 +91,8 @@ def _children_per_level(depth: Any, children: Any, cells: int, ranks: int) -> li
     return [min(int(children), cells)] * min(depth, cells)
 
 
-def _splitter(mesh: Mesh, by: Any, levels: list[int]) -> _Splitter:
-    comm, cells = mesh.comm, cells_of(mesh)
+def _splitter(mesh: Mesh, cells: Cells, by: Any, levels: list[int]) -> _Splitter:
+    comm = mesh.comm
     if isinstance(by, str) and by in ("auto", "coordinate"):
         return lambda part, sizes, level: split_by_coordinates(comm, cells, part, sizes, levels[level])
     if not callable(by) and not (isinstance(by, str) and by == "graph"):

@@ -37,7 +37,7 @@ def facet_map(mesh: Mesh) -> Any:
 
 def global_facets(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
     numbering = facet_map(mesh)
-    return np.concatenate([np.arange(*numbering.local_range), numbering.ghosts])[facets]
+    return np.concatenate([np.arange(*numbering.local_range), numbering.ghosts]).take(facets)
 
 
 def summed_over_ranks(index_map: Any, values: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import math
 import os
-from numbers import Real
 from typing import Any
 
 import basix.ufl
@@ -60,7 +59,7 @@ class PoissonControl:
     def __init__(
         self, mesh: Any, target: Any = None, beta: float = 1e-4, degree: int = 1, dissection: Dissection | None = None
     ) -> None:
-        if not isinstance(beta, Real) or not 0 < beta < math.inf:
+        if not isinstance(beta, int | float | np.number) or not 0 < beta < math.inf:
             raise InputError(f"beta must be a positive number, not {beta!r}")
         groups = Groups(as_mesh_data(mesh))
         self.mesh, self._beta = groups.mesh, float(beta)

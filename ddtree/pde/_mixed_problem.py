@@ -14,7 +14,8 @@ from ddtree._arrays import packed_lower, unpacked
 from ddtree._errors import InputError
 from ddtree._mpi import collective
 from ddtree._progress import phase
-from ddtree.kernels import _tabulation
+from ddtree.kernels import _cells, _tabulation
+from ddtree.kernels._jit import unrolled
 from ddtree.kernels._tabulation import Integral
 from ddtree.meshing._dissect import dissect
 from ddtree.meshing._dissection import Dissection
@@ -141,11 +142,10 @@ class MixedProblem:
 
         # Unscaled, even the exact solution can have a large residual: fluxes and potentials differ in their units.
         sizes = np.zeros(len(self._is_fixed))
-        _tabulation.add_flux_sizes(matrices, dofs, tensors.flux_count, sizes)
-        sizes = summed_over_ranks(self._space.dofmap.index_map, sizes)
-        sizes[sizes == 0] = 1.0
-        scale = 1 / np.sqrt(sizes)
-        _tabulation.equilibrate_cells(matrices, dofs, tensors.flux_count, scale)
+        _tabulation.add_flux_sizes(matrices, dofs, tensors.flux_count, sizes, unrolled(tensors.flux_count))
+        scale = summed_over_ranks(self._space.dofmap.index_map, sizes)
+        _tabulation.scale_from_sizes(scale)
+        _tabulation.equilibrate_cells(matrices, dofs, tensors.flux_count, scale, unrolled(tensors.size))
 
         constrained = np.unique(np.nonzero(self._is_fixed[dofs])[0]) if self._is_fixed.any() else np.empty(0, int)
         original, is_free = unpacked(matrices[constrained]), ~self._is_fixed[dofs[constrained]]
@@ -161,7 +161,7 @@ class MixedProblem:
         integrals = [] if self._L is None else integrals_of(self._L, self._mesh)
         with collective(self._mesh.comm):
             vectors = self._tensors.vectors(integrals, self._subdomains.cells)
-        vectors *= scale.take(self._dofs)
+        _cells.multiply_by(vectors, scale, self._dofs)
         if self._bcs:
             dofs = self._dofs[constrained]
             values = self._prescribed_values()[dofs] / scale[dofs]
@@ -183,7 +183,7 @@ class MixedProblem:
     def _function_of(self, result: Result) -> fem.Function:
         function, numbering = fem.Function(self._space), self._space.dofmap.index_map
         values = function.x.array
-        values[self._dofs] = self._subdomains.cell_values(result.x, self._tensors.size)
+        _cells.put_at(values, self._dofs, self._subdomains.cell_values(result.x, self._tensors.size))
         values *= self._operator.scale
         if self._mesh.comm.size > 1:  # a degree of freedom need not lie in a cell of the rank that owns it
             is_set = np.zeros(len(values))

@@ -9,6 +9,8 @@ from dolfinx import fem
 from ddtree._errors import InputError
 from ddtree._progress import phase
 from ddtree.kernels import _tabulation
+from ddtree.kernels._cells import pick
+from ddtree.kernels._jit import unrolled
 from ddtree.kernels._tabulation import Geometry, Integral, Orientation
 
 
@@ -42,13 +44,14 @@ class CellTensors:
 
     def dofs(self, cells: np.ndarray) -> np.ndarray:
         """(cells, rows): the space's local degrees of freedom."""
-        return self.space.dofmap.list.take(cells, axis=0).take(self._order, axis=1)
+        return pick(self.space.dofmap.list, cells, self._order)
 
     def matrices(self, integrals: Sequence[Integral], cells: np.ndarray) -> np.ndarray:
         """The packed matrices of `cells`, which must include all that the integrals run over."""
         matrices, mixture = np.zeros((len(cells), self.size * (self.size + 1) // 2)), np.zeros(self.size**2)
+        context, size = self._context(cells), unrolled(self.size) if self._orientation.columns.shape[2] == 1 else ()
         for integral in integrals:
-            _tabulation.add_matrices(integral, *self._context(cells), matrices, mixture)
+            _tabulation.add_matrices(integral, *context, matrices, mixture, size)
         if not np.isfinite(mixture).all():
             raise InputError("the bilinear form gives NaN or infinity; check its coefficients, and for flat cells")
         self._check_symmetry(mixture.reshape(self.size, self.size))

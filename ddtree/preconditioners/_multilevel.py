@@ -97,7 +97,7 @@ class MultiLevel(SchurPreconditioner):
 
 
 class _SuperNodes(NamedTuple):
-    count: int  # on all ranks
+    total: int  # on all ranks
     parents: np.ndarray  # this rank's blocks of S
     children: np.ndarray
     entering: np.ndarray  # the rows of the arcs that enter the children
@@ -151,7 +151,7 @@ class _Hierarchy:
         vertices, unknowns = (np.cumsum(np.bincount(entry, weights, len(self.levels))) for weights in (None, sizes))
         lines = [
             f"{number:5}  {vertices[number]:8,}  {unknowns[number]:11,.0f}  "
-            f"{level.super_nodes.count if level.super_nodes else 0:11,}"
+            f"{level.super_nodes.total if level.super_nodes else 0:11,}"
             for number, level in enumerate(self.levels)
         ]
         shown = lines if len(lines) <= 30 else [*lines[:14], "  ...", *lines[-14:]]
@@ -168,7 +168,7 @@ class _Hierarchy:
 
 
 def _vertex_set(listed: Any, name: str) -> tuple[int, ...]:
-    vertices = list(listed) if isinstance(listed, Iterable) else [None]
+    vertices: list[Any] = list(listed) if isinstance(listed, Iterable) else [None]
     if not all(isinstance(vertex, Integral) for vertex in vertices):
         raise InputError(f"{name} must hold the numbers of vertices, not {listed!r}")
     return tuple(sorted({int(vertex) for vertex in vertices}))

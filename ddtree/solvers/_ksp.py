@@ -55,7 +55,8 @@ class Iteration:
 
     def run(self, b: np.ndarray, target: float, most: int, residual_norm: Callable[[np.ndarray], float] | None) -> Run:
         """Iterate from zero until the residual is below `target`, by `residual_norm` of the iterate or PETSc's own."""
-        ksp, norms, reasons = self._ksp, [], PETSc.KSP.ConvergedReason
+        ksp, reasons = self._ksp, PETSc.KSP.ConvergedReason
+        norms: list[float] = []
         x, rhs = ksp.getOperators()[0].createVecs()
         rhs.array_w[:], current = b[:, 0], x.duplicate()
 
@@ -106,7 +107,7 @@ class MatrixSolver:
         count, total = rows.shape
         if total == 0:
             return lambda b: b
-        first = self._comm.scan(count) - count
+        first = sum(self._comm.allgather(count)[: self._comm.rank])
         if not rows.diagonal(first).all():  # PETSc wants every diagonal entry stored
             rows = rows + sparse.eye_array(count, total, k=first) * np.finfo(float).tiny
         csr = rows.indptr.astype(PETSc.IntType, copy=False), rows.indices.astype(PETSc.IntType, copy=False), rows.data

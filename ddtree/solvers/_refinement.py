@@ -31,7 +31,7 @@ class Refined(Prepared):
     def __init__(self, flat: FlatSystem, inverse: Inverse) -> None:
         super().__init__(flat)
         self.inverse = inverse
-        self._scale = flat.scale[: flat.ownership.owned_count, None]
+        self._scale = flat.scale[: flat.ownership.owned_count]
         self._known_regular = False
         if place := inverse.doubt():
             self._confirm_regular(place)
@@ -40,16 +40,17 @@ class Refined(Prepared):
     def solve(self, b: np.ndarray) -> Outcome:
         flat, ownership = self.flat, self.flat.ownership
         solves_before = self.inverse.block_solves
-        b_norms, b_sizes = ownership.norms(b), ownership.maxima(self._scale * b)
+        b_norms, b_sizes = ownership.norms(b), ownership.maxima(b, times=self._scale)
         z = self.inverse.solve(b)
-        z_sizes = ownership.maxima(z / self._scale)
+        z_sizes = ownership.maxima(z, over=self._scale)
         if not self._known_regular and not (z_sizes <= 1e10 * b_sizes).all():
-            self._confirm_regular(ownership.name_of_largest(z / self._scale))
+            self._confirm_regular(ownership.name_of_largest(z / self._scale[:, None]))
         sizes = np.maximum(z_sizes + b_sizes, np.finfo(float).tiny)
 
         def errors_of(z: np.ndarray) -> tuple[np.ndarray, float, float]:
-            r = b - flat.apply(z)
-            backward = np.max(ownership.maxima(self._scale * r) / sizes, initial=0.0)
+            r = flat.apply(z)
+            np.subtract(b, r, out=r)
+            backward = np.max(ownership.maxima(r, times=self._scale) / sizes, initial=0.0)
             return r, relative_residual(flat, r, b_norms), backward
 
         r, residual, backward = errors_of(z)
@@ -76,13 +77,13 @@ class Refined(Prepared):
     def _confirm_regular(self, place: str) -> None:
         """Raise unless refinement converges on random data. With a null vector it cannot, whatever the scaling."""
         ownership = self.flat.ownership
-        b = np.random.default_rng(ownership.comm.rank).standard_normal((len(self._scale), 2)) / self._scale
+        b = np.random.default_rng(ownership.comm.rank).standard_normal((len(self._scale), 2)) / self._scale[:, None]
         with np.errstate(all="ignore"):
             z = self.inverse.solve(b)
-            size = step = ownership.maxima(z / self._scale)
+            size = step = ownership.maxima(z, over=self._scale)
             while not (step < 1e-3 * size).all():
                 correction = self.inverse.solve(b - self.flat.apply(z))
-                z, last_step, step = z + correction, step, ownership.maxima(correction / self._scale)
+                z, last_step, step = z + correction, step, ownership.maxima(correction, over=self._scale)
                 if not (step < np.maximum(0.25 * last_step, 1e-3 * size)).all():
                     raise singular_at(place)
         self._known_regular = True

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ddtree._arrays import offsets
+from ddtree._arrays import offsets, ranges
 from ddtree._errors import InputError
 from ddtree.system._blocks import BlockSolver, DenseBlock
 from ddtree.system._checks import Matrix, first_asymmetry
@@ -14,7 +14,7 @@ from ddtree.system._flat import FlatSystem
 from ddtree.system._ownership import Ownership
 from ddtree.system._sparse_block import SparseBlock
 
-_LARGEST_IN_FRONT = 150  # a sparse block of up to this order is cheaper to treat as dense
+LARGEST_IN_FRONT = 150  # a sparse block of up to this order is cheaper to treat as dense
 
 
 class ArcMatrices(NamedTuple):
@@ -31,25 +31,10 @@ class _Placed(NamedTuple):
     column: int
 
 
-def flatten(ownership: Ownership, blocks: Mapping[int, BlockSolver], arcs: Sequence[ArcMatrices]) -> FlatSystem:
-    tree, count = ownership.tree, ownership.local_count
-    x_start, y_start = ownership.x_start.tolist(), ownership.y_start.tolist()
-    coupled = np.bincount(np.r_[tree.tails, tree.heads], np.tile(ownership.rows, 2), tree.vertex_count)
-
-    Bs = []
-    opaque: dict[int, BlockSolver] = {}
-    large: dict[int, BlockSolver] = {}
-    for vertex, block in blocks.items():
-        if isinstance(block, DenseBlock):
-            Bs.append(_Placed(block.array, x_start[vertex], x_start[vertex]))
-        elif isinstance(block, SparseBlock):
-            Bs.append(_Placed(block.matrix(), x_start[vertex], x_start[vertex]))
-            if block.shape[0] > max(_LARGEST_IN_FRONT, coupled[vertex]):
-                large[vertex] = block
-        elif block.shape[0] > 0:
-            opaque[vertex] = block
-
+def coupling_matrix(ownership: Ownership, arcs: Sequence[ArcMatrices]) -> sparse.csr_array:
+    """[[0, C'], [C, -D]] on the local unknowns."""
     _check_shapes(ownership, arcs)
+    tree, x_start, y_start = ownership.tree, ownership.x_start.tolist(), ownership.y_start.tolist()
     C_outs, C_ins, Ds = [], [], []
     for (C_out, C_in, D), row, tail, head in zip(arcs, y_start, tree.tails.tolist(), tree.heads.tolist(), strict=True):
         if C_out is not None:
@@ -59,18 +44,36 @@ def flatten(ownership: Ownership, blocks: Mapping[int, BlockSolver], arcs: Seque
         if D is not None:
             Ds.append(_Placed(D, row, row))
 
-    B, C_out, C_in, D = (
-        _gathered(pieces, ownership, name)
-        for pieces, name in ((Bs, "the block"), (C_outs, "C_out"), (C_ins, "C_in"), (Ds, "D"))
-    )
-    for matrix, name in ((B, "the block"), (D, "D")):
-        if matrix.nnz and (entry := first_asymmetry(matrix.tocsr())):
-            raise _asymmetry_error(ownership, name, matrix.tocsr(), *entry)
-    parts = [(B.data, B.row, B.col), (-D.data, D.row, D.col)]
-    for values, C in ((C_out.data, C_out), (-C_in.data, C_in)):
+    out, into = _gathered(C_outs, ownership, "C_out"), _gathered(C_ins, ownership, "C_in")
+    minus_D = -_symmetric(Ds, ownership, "D").tocoo()
+    parts = [(minus_D.data, minus_D.row, minus_D.col)]
+    for values, C in ((out.data, out), (-into.data, into)):
         parts += [(values, C.row, C.col), (values, C.col, C.row)]
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-    return FlatSystem(ownership, sparse.csr_array((values, (rows, columns)), shape=(count, count)), opaque, large)
+    return sparse.csr_array((values, (rows, columns)), shape=out.shape)
+
+
+def flatten(ownership: Ownership, blocks: Mapping[int, BlockSolver], coupling: sparse.csr_array) -> FlatSystem:
+    x_start, coupled, Bs = ownership.x_start.tolist(), ownership.coupling_rows, []
+    opaque: dict[int, BlockSolver] = {}
+    large: dict[int, BlockSolver] = {}
+    for vertex, block in blocks.items():
+        if isinstance(block, DenseBlock):
+            Bs.append(_Placed(block.array, x_start[vertex], x_start[vertex]))
+        elif isinstance(block, SparseBlock):
+            Bs += [_Placed(block.matrix(), x_start[vertex], x_start[vertex])] if block.matrix().nnz else []
+            if block.shape[0] > max(LARGEST_IN_FRONT, coupled[vertex]):
+                large[vertex] = block
+        elif block.shape[0] > 0:
+            opaque[vertex] = block
+    return FlatSystem(ownership, coupling + _symmetric(Bs, ownership, "the block") if Bs else coupling, opaque, large)
+
+
+def _symmetric(pieces: Sequence[_Placed], ownership: Ownership, name: str) -> sparse.csr_array:
+    matrix = _gathered(pieces, ownership, name).tocsr()
+    if matrix.nnz and (entry := first_asymmetry(matrix)):
+        raise _asymmetry_error(ownership, name, matrix, *entry)
+    return matrix
 
 
 def _check_shapes(ownership: Ownership, arcs: Sequence[ArcMatrices]) -> None:
@@ -101,10 +104,13 @@ def _gathered(pieces: Sequence[_Placed], ownership: Ownership, name: str) -> spa
     i, j = np.divmod(at - starts[which], width[which])
     entries = [(values[at], row[which] + i, column[which] + j)]
 
-    for matrix, first_row, first_column in pieces:
-        if not isinstance(matrix, np.ndarray) and matrix.nnz:
-            i = np.repeat(np.arange(first_row, first_row + matrix.shape[0]), np.diff(matrix.indptr))
-            entries.append((matrix.data, i, first_column + matrix.indices))
+    if compressed := [(p.matrix, p.row, p.column) for p in pieces if not isinstance(p.matrix, np.ndarray)]:
+        height, count, row, column = np.array([(len(m.indptr) - 1, len(m.indices), r, c) for m, r, c in compressed]).T
+        values, j, ends = (
+            np.concatenate([getattr(m, a) for m, _, _ in compressed]) for a in ("data", "indices", "indptr")
+        )
+        lengths = np.delete(np.diff(ends), np.cumsum(height + 1)[:-1] - 1)
+        entries.append((values, np.repeat(ranges(row, height), lengths), j + np.repeat(column, count)))
     values, i, j = map(np.concatenate, zip(*entries, strict=True))
     for bad in np.flatnonzero(~np.isfinite(values))[:1]:
         raise InputError(f"{ownership.name_of(i[bad])}: {name} holds NaN or infinity")

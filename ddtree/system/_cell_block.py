@@ -10,6 +10,7 @@ from scipy import sparse
 from ddtree._arrays import unpacked
 from ddtree._errors import SingularSystemError
 from ddtree.kernels import _bisection, _cells, _facets, _multifrontal, _structure, _substitution
+from ddtree.kernels._jit import unrolled
 from ddtree.system._blocks import BlockSolver, Condensed
 
 _CELLS_PER_FRONT = 16
@@ -39,7 +40,7 @@ class CellLayout:
         neighbours = self.other // self.other.shape[1]
         careful_from = _CAREFUL_CUTS_FROM[self.midpoints.shape[1]]
         bisection = _bisection.bisect(self.midpoints, neighbours, _CELLS_PER_FRONT, careful_from)
-        own_start, hybrid = self.torn(bisection)
+        own_start, hybrid = self.torn(bisection, neighbours)
         elements = _elements(bisection.first, hybrid, np.empty((0, 0)))
         no_rows = _structure.no_rows(len(bisection.parent))
         structure = _structure.analyse(
@@ -47,13 +48,12 @@ class CellLayout:
         )
         return _Analysis(bisection, hybrid, structure)
 
-    def torn(self, bisection: _bisection.Bisection) -> tuple[np.ndarray, _cells.Hybrid]:
+    def torn(self, bisection: _bisection.Bisection, neighbours: np.ndarray) -> tuple[np.ndarray, _cells.Hybrid]:
         """The start of each node's multipliers, and the cells in the order of the bisection."""
-        neighbours = self.other // self.other.shape[1]
-        own_start, multipliers, signs = _bisection.number_multipliers(bisection, neighbours, self.other, self.per_facet)
+        own_start, multipliers, signs, place = _bisection.number_multipliers(
+            bisection, neighbours, self.other, self.per_facet
+        )
         inner_count, (cell, row) = int(own_start[-1]), self.interface_slots
-        place = np.empty_like(bisection.order)
-        place[bisection.order] = np.arange(len(place))
         multipliers[place[cell], row] = inner_count + np.arange(len(cell))
         signs[place[cell], row] = -np.repeat(self.interface_signs, self.per_facet)  # the system has -C_in
         return own_start, _cells.Hybrid(self.unknowns.take(bisection.order, axis=0), multipliers, signs, inner_count)
@@ -85,10 +85,10 @@ class CellBlock(BlockSolver):
     def __init__(self, layout: CellLayout, matrices: np.ndarray, unit_potential: np.ndarray) -> None:
         """`unit_potential` (cells, rows) holds the last unknowns of each cell where every L2 field is one."""
         self._layout, self._matrices, self._unit_potential = layout, matrices, unit_potential
-        self.shape = (layout.unknown_count,) * 2
+        self.shape, self._size = (layout.unknown_count,) * 2, unrolled(layout.unknowns.shape[1])
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        return _cells.apply_cells(self._matrices, self._layout.unknowns, _as_columns(x)).reshape(x.shape)
+        return _cells.apply_cells(self._matrices, self._layout.unknowns, _as_columns(x), self._size).reshape(x.shape)
 
     def solve(self, h: np.ndarray) -> np.ndarray:
         g, state = self._reduce(_as_columns(h))
@@ -129,7 +129,7 @@ class CellBlock(BlockSolver):
             return None
         cells = len(self._matrices)
         whole = _bisection.Bisection(np.arange(cells, dtype=np.int32), np.array([-1]), np.array([0, cells]))
-        hybrid = self._layout.torn(whole)[1]
+        hybrid = self._layout.torn(whole, self._layout.other // self._layout.other.shape[1])[1]
         return OnFacets(self, C, hybrid, self._inverses(whole.order))
 
     def _is_interface(self, C: sparse.csr_array) -> bool:
@@ -137,7 +137,7 @@ class CellBlock(BlockSolver):
 
     def _inverses(self, order: np.ndarray) -> np.ndarray:
         inverses = np.empty_like(self._matrices)
-        if not _cells.invert_cells(self._matrices, order, self._layout.unknowns.shape[1], inverses):
+        if not _cells.invert_cells(self._matrices, order, self._layout.unknowns.shape[1], inverses, self._size):
             raise SingularSystemError("the matrix of a cell is singular")
         return inverses
 
@@ -180,7 +180,7 @@ class CellBlock(BlockSolver):
     def _reduce(self, h: np.ndarray) -> tuple[np.ndarray, Any]:
         _, hybrid, structure = self._layout.analysis
         g = np.zeros((structure.variable_count, h.shape[1]))
-        _cells.condense_cells(self._factors.inverses, hybrid, h, g)
+        _cells.condense_cells(self._factors.inverses, hybrid, h, g, self._size)
         _substitution.forward(self._factors.fronts, g)
         return g[hybrid.inner_count :], (h, g)
 
@@ -188,7 +188,7 @@ class CellBlock(BlockSolver):
         hybrid, (h, g) = self._layout.analysis.hybrid, state
         g[hybrid.inner_count :] = y
         _substitution.backward(self._factors.fronts, g)
-        return _cells.recover_cells(self._factors.inverses, hybrid, h, g)
+        return _cells.recover_cells(self._factors.inverses, hybrid, h, g, self._size)
 
 
 class _OnInterface(Condensed):
@@ -225,11 +225,11 @@ class OnFacets(Condensed):
 
     def reduce(self, h: np.ndarray) -> tuple[np.ndarray, Any]:
         h, g = _as_columns(h), np.zeros((self._count, h.shape[1]))
-        _cells.condense_cells(self._inverses, self._hybrid, h, g)
+        _cells.condense_cells(self._inverses, self._hybrid, h, g, self.block._size)
         return g, h
 
     def recover(self, state: Any, y: np.ndarray) -> np.ndarray:
-        return _cells.recover_cells(self._inverses, self._hybrid, state, y)
+        return _cells.recover_cells(self._inverses, self._hybrid, state, y, self.block._size)
 
 
 def _elements(first: np.ndarray, hybrid: _cells.Hybrid, inverses: np.ndarray) -> _structure.Elements:

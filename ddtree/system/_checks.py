@@ -39,6 +39,8 @@ def as_matrix(value: Any, name: str) -> Matrix:
     if not isinstance(matrix, sparse.csr_array):
         matrix = sparse.csr_array(matrix)
     as_real(matrix.data, name)
+    if len(matrix.data) > matrix.nnz:
+        matrix = matrix.copy()  # which drops the spare storage
     return matrix.astype(float, copy=False)
 
 

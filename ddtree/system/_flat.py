@@ -11,9 +11,11 @@ from scipy import sparse
 
 from ddtree._mpi import collective
 from ddtree._threads import map_in_threads
-from ddtree.kernels._sparse import equilibrate
+from ddtree.kernels._sparse import bandwidths, csr_arrays, equilibrate
 from ddtree.system._blocks import BlockSolver
 from ddtree.system._ownership import Ownership
+
+_WIDEST_BAND = 64
 
 
 class Parts(NamedTuple):
@@ -62,6 +64,16 @@ class FlatSystem:
         """[-C_in; C_out ...] of an owned vertex, with its arcs in the order of `Tree.arcs_at`."""
         rows = self.K[self.ownership.y_indices(self.ownership.tree.arcs_at(vertex))]
         return rows[:, self.ownership.x_slice(vertex)]
+
+    @cached_property
+    def is_banded(self) -> np.ndarray:
+        """For each vertex: whether we own it, and its block in K is long and narrow, its arcs counted in."""
+        ownership, width = self.ownership, self.ownership.coupling_rows.copy()
+        is_long = (ownership.sizes > 3 * width + 48) & (ownership.x_start >= 0) & (width <= _WIDEST_BAND)
+        is_long[list(self.opaque)] = False
+        long = np.flatnonzero(is_long)
+        width[long] += bandwidths(*csr_arrays(self.K)[:2], ownership.x_start[long], ownership.sizes[long])
+        return is_long & (width <= np.minimum(_WIDEST_BAND, ownership.sizes / 4))
 
     @cached_property
     def is_thread_safe(self) -> bool:

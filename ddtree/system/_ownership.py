@@ -15,6 +15,7 @@ from mpi4py.util import pkl5
 import numpy as np
 
 from ddtree._arrays import offsets, ranges
+from ddtree.kernels._sparse import column_maxima
 from ddtree.system._tree import Tree
 
 
@@ -74,6 +75,12 @@ class Ownership:
 
     def y_indices(self, arcs: np.ndarray) -> np.ndarray:
         return ranges(self.y_start[arcs], self.rows[arcs])
+
+    @cached_property
+    def coupling_rows(self) -> np.ndarray:
+        """The rows of all arcs at each vertex."""
+        tree = self.tree
+        return np.bincount(np.r_[tree.tails, tree.heads], np.tile(self.rows, 2), tree.vertex_count).astype(int)
 
     @cached_property
     def vertex_of_x(self) -> np.ndarray:
@@ -151,9 +158,10 @@ class Ownership:
             unit = np.maximum(self.maxima(owned), np.finfo(float).tiny)
             return unit * np.sqrt(self.comm.allreduce(((owned / unit) ** 2).sum(axis=0)))
 
-    def maxima(self, owned: np.ndarray) -> np.ndarray:
-        """The largest magnitude in each column. Collective."""
-        return np.max(self.comm.allgather(np.abs(owned).max(axis=0, initial=0.0)), axis=0)
+    def maxima(self, owned: np.ndarray, times: np.ndarray | None = None, over: np.ndarray | None = None) -> np.ndarray:
+        """The largest magnitude in each column, with the rows multiplied or divided by a vector. Collective."""
+        scale = times if times is not None else over if over is not None else np.empty(0)
+        return np.max(self.comm.allgather(column_maxima(np.ascontiguousarray(owned), scale, over is not None)), axis=0)
 
     def _send[T](self, parcels: Mapping[int, T], ends: np.ndarray) -> dict[int, T]:
         outgoing: list[dict[int, T]] = [{} for _ in range(self.comm.size)]

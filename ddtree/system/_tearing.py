@@ -33,8 +33,13 @@ class _Copies(NamedTuple):
     missing: np.ndarray  # how many leaves outside the subtree hold each
 
 
-def tear(tree: Tree, leaves: Mapping[int, Leaf], owner: np.ndarray, comm: MPI.Comm) -> TreeSystem:
-    """The system whose solution is that of the summed blocks. `leaves` are this rank's, by vertex. Collective."""
+def tear(
+    tree: Tree, leaves: Mapping[int, Leaf], owner: np.ndarray, comm: MPI.Comm, dense_up_to: int = -1
+) -> TreeSystem:
+    """The system whose solution is that of the summed blocks. `leaves` are this rank's, by vertex. Collective.
+
+    Matrices of at most `dense_up_to` entries are made dense, which is quicker where there are thousands.
+    """
     known = {vertex: (leaf.block.shape[0], *leaf[1:]) for vertex, leaf in leaves.items()}
     known = {vertex: leaf for part in comm.allgather(known) for vertex, leaf in part.items()}
     names, holders = np.unique(np.concatenate([leaf[2] for leaf in known.values()]), return_counts=True)
@@ -48,7 +53,10 @@ def tear(tree: Tree, leaves: Mapping[int, Leaf], owner: np.ndarray, comm: MPI.Co
         joined, first, place = np.unique(all_names, return_index=True, return_inverse=True)
         places = np.split(place, np.cumsum([len(child.names) for child in children])[:-1])
         for k, child, rows in zip(tree.out_arcs(vertex).tolist(), children, places, strict=True):
-            C_out, C_in = _selection(rows, child.signs, len(joined)), _selection(child.rows, child.signs, child.size)
+            C_out, C_in = (
+                _selection(rows, child.signs, len(joined), dense_up_to),
+                _selection(child.rows, child.signs, child.size, dense_up_to),
+            )
             arcs[k] = Arc(vertex, int(tree.heads[k]), C_out, C_in)
 
         total = holders[np.searchsorted(names, joined)]
@@ -57,9 +65,14 @@ def tear(tree: Tree, leaves: Mapping[int, Leaf], owner: np.ndarray, comm: MPI.Co
         signs = np.concatenate([child.signs for child in children])[first[rows]]
         copies[vertex] = _Copies(len(joined), rows, joined[rows], signs, (total - inside.astype(int))[rows])
         if owner[vertex] == comm.rank:
-            blocks[vertex] = sparse.csr_array((len(joined), len(joined)))
+            shape = (len(joined),) * 2
+            blocks[vertex] = np.zeros(shape) if len(joined) ** 2 <= dense_up_to else sparse.csr_array(shape)
     return TreeSystem(blocks, arcs, comm)
 
 
-def _selection(columns: np.ndarray, signs: np.ndarray, width: int) -> sparse.csr_array:
+def _selection(columns: np.ndarray, signs: np.ndarray, width: int, dense_up_to: int) -> np.ndarray | sparse.csr_array:
+    if len(columns) * width <= dense_up_to:
+        matrix = np.zeros((len(columns), width))
+        matrix[np.arange(len(columns)), columns] = signs
+        return matrix
     return sparse.csr_array((signs.astype(float), columns, np.arange(len(columns) + 1)), (len(columns), width))

@@ -65,8 +65,6 @@ class Tree:
 
     def _check_ends(self) -> None:
         tails, heads, count = self.tails, self.heads, self.vertex_count
-        for arc in np.flatnonzero((np.minimum(tails, heads) < 0) | (np.maximum(tails, heads) >= count))[:1]:
-            raise InputError(f"{self.arc_name(arc)}: no such vertex; the {count} blocks are vertices 0 to {count - 1}")
         for arc in np.flatnonzero(tails == heads)[:1]:
             raise InputError(f"{self.arc_name(arc)} is a loop, so this is not a tree; add its terms to the block")
         for vertex in np.flatnonzero(np.bincount(heads, minlength=count) > 1)[:1]:

@@ -49,9 +49,10 @@ def test_large_fronts_agree_with_a_dense_solve(kind):
     assert result.residuals[0] < 1e-9
 
 
-def laplacian(n):
+def laplacian(n, is_banded):
     """Of a free rod, so its null vector is constant. The weights keep rounding from cancelling exactly."""
     difference = sparse.eye_array(n - 1, n, k=1) - sparse.eye_array(n - 1, n)
+    difference = difference if is_banded else difference.tocsr()[:, np.random.default_rng(n).permutation(n)]
     return sparse.csr_array(difference.T @ sparse.diags_array(np.linspace(0.7, 1.9, n - 1)) @ difference)
 
 
@@ -59,11 +60,13 @@ def picking(n, *columns):
     return sparse.eye_array(n, format="csr")[list(columns)]
 
 
+@pytest.mark.parametrize("is_banded", [True, False])
 @pytest.mark.parametrize("n", [20, 400, 3000])
-def test_floating_sparse_subtrees_hang_on_their_parent(n):
-    anchored = laplacian(n) + picking(n, 0).T @ picking(n, 0)
+def test_floating_sparse_subtrees_hang_on_their_parent(n, is_banded):
+    rod = laplacian(n, is_banded)
+    anchored = rod + picking(n, 0).T @ picking(n, 0)
     arcs = [Arc(i, i + 1, picking(n, n - 1), picking(n, 0)) for i in range(3)]
-    system = TreeSystem([anchored, laplacian(n), laplacian(n), laplacian(n)], arcs)
+    system = TreeSystem([anchored, rod, rod, rod], arcs)
     factors = ddtree.factorize(system)
     result = factors.solve([np.ones(n)] * 4)
     assert relative_error(stacked(result), spsolve(system.matrix(), np.r_[np.ones(4 * n), 0, 0, 0])) < 1e-7
@@ -72,10 +75,12 @@ def test_floating_sparse_subtrees_hang_on_their_parent(n):
 
 @pytest.mark.parametrize("n", [20, 400, 3000])
 @pytest.mark.parametrize("count", [1, 3])
-def test_a_floating_system_is_singular_even_if_its_data_balance(n, count):
+@pytest.mark.parametrize("is_banded", [True, False])
+def test_a_floating_system_is_singular_even_if_its_data_balance(n, count, is_banded):
+    rod = laplacian(n, is_banded)
     arcs = [Arc(i, i + 1, picking(n, n - 1), picking(n, 0)) for i in range(count - 1)]
     with pytest.raises(ddtree.SingularSystemError, match=r"vertex \d|arc \d"):
-        ddtree.solve(TreeSystem([laplacian(n)] * count, arcs), [laplacian(n) @ np.arange(n)] * count)
+        ddtree.solve(TreeSystem([rod] * count, arcs), [rod @ np.arange(n)] * count)
 
 
 def test_random_singular_systems_never_return_numbers():
