@@ -18,6 +18,7 @@ import ddtree
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 GAMG = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10, "ksp_norm_type": "unpreconditioned"}
+SOR = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
 
 
 def forms(mesh):
@@ -73,7 +74,7 @@ def hybridised(options, mesh):
 
     w = fem.Function(W)
     h, g = fem.assemble_vector(fem.form(L)).array[:, None], np.zeros((count, 1))
-    hybrid = Hybrid(dofs, multipliers, np.where(multipliers < 0, 1.0, signs), count)
+    hybrid = Hybrid(dofs, multipliers, np.where(multipliers < 0, 1, signs).astype(np.int8), count)
     condense_cells(inverses, hybrid, h, g, size)
     ksp = PETSc.KSP().create(MPI.COMM_SELF)
     for key, value in (options | {"ksp_error_if_not_converged": True}).items():
@@ -96,6 +97,7 @@ def with_ddtree(make_solver, mesh):
 ORDERINGS = {"automatic": 7, "AMF": 2, "METIS": 5}  # ICNTL(7)
 CONTESTANTS = {
     "ddtree": partial(with_ddtree, ddtree.Direct),
+    "ddtree, Petsc GAMG": partial(with_ddtree, partial(ddtree.Petsc, {"pc_type": "gamg"})),
     "MUMPS LU, default": partial(monolithic, MUMPS | {"pc_type": "lu"}),
     **{
         f"MUMPS LDL', {name}": partial(monolithic, MUMPS | {"mat_mumps_icntl_7": code})
@@ -105,5 +107,6 @@ CONTESTANTS = {
         f"hybrid MUMPS, {name}": partial(hybridised, MUMPS | {"mat_mumps_icntl_7": ORDERINGS[name]})
         for name in ("AMF", "METIS")
     },
-    "hybrid GAMG": partial(hybridised, GAMG),
+    "hybrid GAMG, default": partial(hybridised, GAMG),
+    "hybrid GAMG, SOR": partial(hybridised, GAMG | SOR),
 }

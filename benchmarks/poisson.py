@@ -20,8 +20,8 @@ for mesh in arguments.meshes:
     runs = {name: [measure(name, mesh)] for name in names}
     for _ in range(arguments.repeat - 1):  # in turns, so that a slow spell of the machine hits all alike
         for name in names:
-            rivals = [best(runs[other]).seconds for other in names if other.split()[0] == name.split()[0]]
-            if name.startswith("ddtree") or best(runs[name]).seconds < 1.3 * min(rivals):
+            rivals = [best(runs[other]).seconds for other in names if other.split()[:2] == name.split()[:2]]
+            if best(runs[name]).seconds < 1.3 * min(rivals) and "LU" not in name:
                 runs[name].append(measure(name, mesh))
 
     ours = best(runs["ddtree"])

@@ -56,7 +56,7 @@ class Handover(Elimination):
 
     def _factor_fronts(self, previous: list[Stage | None] | None) -> None:
         ownership, tree = self._flat.ownership, self._flat.ownership.tree
-        is_top = (round_numbers(ownership) > 0) | (tree.parent < 0) | self._to_cells
+        is_top = (round_numbers(tree, ownership.owner) > 0) | (tree.parent < 0) | self._to_cells
         bottom = tree.postorder[((ownership.owner == ownership.comm.rank) & ~is_top)[tree.postorder]]
         subtrees = self._add_stage(bottom, {}, previous[0] if previous else None)
         self._top_blocks, self._arcs = [vertex for vertex in self._condensed if is_top[vertex]], list(subtrees)

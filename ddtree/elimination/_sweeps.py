@@ -17,6 +17,7 @@ from ddtree.kernels._multifrontal import Pivots, pivots_of, sharing_workspace
 from ddtree.system._blocks import BlockSolver, Condensed
 from ddtree.system._flat import FlatSystem
 from ddtree.system._ownership import Ownership
+from ddtree.system._tree import Tree
 
 _DOUBTFUL_PIVOTS = 1e-8  # a singular matrix leaves a pivot of rounding size, far below this share of the largest
 
@@ -141,11 +142,10 @@ class Elimination:
         return [(stage, pivots_of(stage.factors)) for stage in self._stages if stage]
 
 
-def round_numbers(ownership: Ownership) -> np.ndarray:
+def round_numbers(tree: Tree, owner: np.ndarray) -> np.ndarray:
     """The round of each vertex: one after that of any foreign child."""
-    tree, owner = ownership.tree, ownership.owner
     number = np.zeros(tree.vertex_count, int)
-    for vertex in tree.postorder[:-1] if ownership.comm.size > 1 else ():
+    for vertex in tree.postorder[:-1] if owner.any() else ():
         parent = tree.parent[vertex]
         number[parent] = max(number[parent], number[vertex] + (owner[parent] != owner[vertex]))
     return number
@@ -153,7 +153,7 @@ def round_numbers(ownership: Ownership) -> np.ndarray:
 
 def rounds_of(ownership: Ownership) -> list[np.ndarray]:
     """This rank's vertices, in post-order, for each round."""
-    number, postorder = round_numbers(ownership), ownership.tree.postorder
+    number, postorder = round_numbers(ownership.tree, ownership.owner), ownership.tree.postorder
     owned = postorder[ownership.owner[postorder] == ownership.comm.rank]
     order, start = grouped(number[owned], number.max() + 1)
     return np.split(owned[order], start[1:-1])

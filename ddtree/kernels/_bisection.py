@@ -6,7 +6,7 @@ import numpy as np
 from numba import uintp
 
 from ddtree.kernels._jit import inlined, kernel
-from ddtree.kernels._refinement import Workspace, refine_cut
+from ddtree.kernels._refinement import new_workspace, refine_cut
 
 _BINS = 256
 
@@ -30,7 +30,7 @@ def bisect(points: np.ndarray, neighbours: np.ndarray, smallest: int, careful_fr
     order, spare = np.arange(cells).astype(np.int32), np.empty(cells, np.int32)
     # A cell's side is 2 * part + (0 or 1), so that cells of other parts are told apart without being reset.
     side, bins = np.full(cells + 1, -2, np.int32), np.zeros((cells, points.shape[1]), np.uint8)
-    workspace = Workspace(np.zeros(cells, np.int32), np.zeros(cells, np.int32), np.empty(cells, np.int32))
+    workspace = new_workspace(cells)
     above, begin, end = np.empty(2 * cells, np.int64), np.empty(2 * cells, np.int64), np.empty(2 * cells, np.int64)
     pending = [(0, cells, -1)]
     count = 0
@@ -151,7 +151,10 @@ def number_multipliers(
         start[node + 1] += start[node]
 
     following = start.copy()
-    multipliers, signs = np.full((cells, facets * per_facet), -1, np.int32), np.ones((cells, facets * per_facet))
+    multipliers, signs = (
+        np.full((cells, facets * per_facet), -1, np.int32),
+        np.ones((cells, facets * per_facet), np.int8),
+    )
     for at in range(cells):
         for facet in range(facets):
             if home[at, facet] >= 0:
@@ -160,6 +163,6 @@ def number_multipliers(
                 for j in range(per_facet):
                     number = following[home[at, facet]] + j
                     multipliers[at, facet * per_facet + j] = multipliers[there, twin * per_facet + j] = number
-                    signs[there, twin * per_facet + j] = -1.0
+                    signs[there, twin * per_facet + j] = -1
                 following[home[at, facet]] += per_facet
     return start, multipliers, signs, place

@@ -7,16 +7,22 @@ from numba import uintp
 
 from ddtree.kernels._jit import inlined, kernel
 
-_PASSES = 4
+FIXED = 2**31 - 1
+_PASSES = 6
 _SLACK = 0.03  # the share of a part's cells by which a cut may drift
 
 
 class Workspace(NamedTuple):
-    """Arrays with an entry for each cell. The first two start as zeros."""
+    """Arrays with an entry for each cell."""
 
-    moved_in: np.ndarray  # the last pass that moved the cell
+    moved_in: np.ndarray  # the last pass that moved the cell, or FIXED if it must stay
     listed_in: np.ndarray  # the last pass that had it on the cut
     moves: np.ndarray
+
+
+@kernel
+def new_workspace(cells: int) -> Workspace:
+    return Workspace(np.zeros(cells, np.int32), np.zeros(cells, np.int32), np.empty(cells, np.int32))
 
 
 @kernel
@@ -53,7 +59,7 @@ def refine_cut(neighbours: np.ndarray, part: np.ndarray, mark: int, side: np.nda
             cell = queues[level, lengths[level]]
             across, within = _crossings(neighbours, side, cell)
             change = -4 * (side[cell] - mark) + 2
-            if moved_in[cell] == stamp or across - within + facets != level or abs(surplus + change) > allowed:
+            if moved_in[cell] >= stamp or across - within + facets != level or abs(surplus + change) > allowed:
                 continue
             side[cell] ^= 1
             moved_in[cell], moves[count] = stamp, cell
@@ -61,7 +67,7 @@ def refine_cut(neighbours: np.ndarray, part: np.ndarray, mark: int, side: np.nda
             if gained > best:
                 best, kept = gained, count
             for other in neighbours[cell]:
-                if side[other] >> 1 == mark >> 1 and moved_in[other] != stamp:
+                if side[other] >> 1 == mark >> 1 and moved_in[other] < stamp:
                     _enqueue(neighbours, side, other, queues, lengths)
         for cell in moves[kept:count]:
             side[cell] ^= 1

@@ -17,7 +17,7 @@ from ddtree._mpi import collective
 from ddtree._progress import phase
 from ddtree.meshing._dissection import Dissection, as_integers
 from ddtree.meshing._groups import as_mesh_data
-from ddtree.meshing._topology import cells_of, owned_cell_count, values_across
+from ddtree.meshing._topology import cells_of, facets_of_cells, global_facets, owned_cell_count, values_across
 from ddtree.partition._coordinate import Cells, split_by_coordinates
 
 _DEFAULT_DEPTH = 3
@@ -39,9 +39,9 @@ def dissect(
         mesh: A DOLFINx mesh, or the result of `read_mesh`.
         depth: By default 3, or more if the ranks need more subdomains. A part of one cell is never cut.
         children: The number of pieces of each part, or a list with one number for each level.
-        by: "coordinate" cuts across the longest side, along a plane of the mesh where one is near, and is what "auto"
-            picks. "graph" uses Scotch. A function `by(midpoints, depth)` gets the midpoints of all cells of one part,
-            with shape (cells, dimension), and returns the number of a child for each.
+        by: "coordinate" cuts across the longest side, along a plane of the mesh where one is near. "auto" does the
+            same, and in 3D smooths the other cuts. "graph" uses Scotch. A function `by(midpoints, depth)` gets the
+            midpoints of all cells of one part, with shape (cells, dimension), and returns a child's number for each.
     """
     mesh = as_mesh_data(mesh).mesh
     total = mesh.topology.index_map(mesh.topology.dim).size_global
@@ -94,7 +94,8 @@ def _children_per_level(depth: Any, children: Any, cells: int, ranks: int) -> li
 def _splitter(mesh: Mesh, cells: Cells, by: Any, levels: list[int]) -> _Splitter:
     comm = mesh.comm
     if isinstance(by, str) and by in ("auto", "coordinate"):
-        return lambda part, sizes, level: split_by_coordinates(comm, cells, part, sizes, levels[level])
+        facets = global_facets(mesh, facets_of_cells(mesh)) if by == "auto" and mesh.topology.dim == 3 else None
+        return lambda part, sizes, level: split_by_coordinates(comm, cells, part, sizes, levels[level], facets)
     if not callable(by) and not (isinstance(by, str) and by == "graph"):
         raise InputError(f"by must be 'auto', 'coordinate', 'graph' or a function, not {by!r}")
 

@@ -7,8 +7,12 @@ from mpi4py import MPI
 import numpy as np
 
 from ddtree.kernels import _points
+from ddtree.kernels._cells import match_facets
+from ddtree.kernels._refinement import FIXED, new_workspace, refine_cut
 
 _WORST_IMBALANCE = 0.34  # how far a cut may move to follow the mesh, as a share of its smaller side
+_SMOOTHED_FROM = 1000  # cells of a part
+_BAND = 2.3  # how far from a cut, in their own widths, cells take part in its smoothing
 
 
 class Cells(NamedTuple):
@@ -21,13 +25,16 @@ class Cells(NamedTuple):
 
 
 def split_by_coordinates(
-    comm: MPI.Comm, cells: Cells, part: np.ndarray, sizes: np.ndarray, children: int
+    comm: MPI.Comm, cells: Cells, part: np.ndarray, sizes: np.ndarray, children: int, facets: np.ndarray | None = None
 ) -> np.ndarray:
-    """A child number for each cell, from halving every part until it has `children` pieces. Collective."""
+    """A child number for each cell, from halving every part until it has `children` pieces. Collective.
+
+    With the global numbers of the cells' `facets`, cuts that follow no plane of the mesh are smoothed.
+    """
     shares, first = np.minimum(children, sizes), np.zeros(len(sizes), int)
     while shares.max() > 1:
         lower_shares = np.maximum(shares // 2, 1)
-        is_upper, lower_sizes = _halve(comm, cells, part, sizes, lower_shares, shares)
+        is_upper, lower_sizes = _halve(comm, cells, part, sizes, lower_shares, shares, facets)
         part = 2 * part + is_upper
         sizes = np.column_stack([lower_sizes, sizes - lower_sizes]).ravel()
         first = np.column_stack([first, first + lower_shares]).ravel()
@@ -36,7 +43,13 @@ def split_by_coordinates(
 
 
 def _halve(
-    comm: MPI.Comm, cells: Cells, part: np.ndarray, sizes: np.ndarray, lower_shares: np.ndarray, shares: np.ndarray
+    comm: MPI.Comm,
+    cells: Cells,
+    part: np.ndarray,
+    sizes: np.ndarray,
+    lower_shares: np.ndarray,
+    shares: np.ndarray,
+    facets: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Cut each part across its longest side: along a plane of the mesh if one is near, else at the exact quantile."""
     low, high = _points.bounding_boxes(cells.midpoints, part, len(sizes))
@@ -61,7 +74,42 @@ def _halve(
 
     key = np.where(snaps, candidates[parts, best], np.where(is_cut, key, np.inf))
     is_upper = _points.at_or_above(cells.midpoints, cells.original, part, axis, key, np.where(snaps, -1, index))
-    return is_upper, np.where(snaps, below[parts, best], wanted)
+    lower_sizes, is_jagged = np.where(snaps, below[parts, best], wanted), is_cut & ~snaps & (sizes >= _SMOOTHED_FROM)
+    if facets is not None and is_jagged.any():
+        lower_sizes -= _smooth(comm, cells, facets, part, axis, np.where(is_jagged, key, np.inf), is_upper)
+    return is_upper, lower_sizes
+
+
+def _smooth(
+    comm: MPI.Comm,
+    cells: Cells,
+    facets: np.ndarray,
+    part: np.ndarray,
+    axis: np.ndarray,
+    planes: np.ndarray,
+    is_upper: np.ndarray,
+) -> np.ndarray:
+    """Change `is_upper` near the planes so that fewer facets are cut, and return what each upper side has gained.
+
+    Every rank gathers the thin band of cells around the planes, in their original order, and finds the same moves.
+    """
+    along = np.arange(len(part)), axis[part]
+    distance = np.abs(cells.midpoints[along] - planes[part]) / (cells.high[along] - cells.low[along])
+    band = np.flatnonzero(distance < _BAND)
+    pieces = comm.allgather((cells.original[band], 2 * part[band] + is_upper[band], facets[band], distance[band]))
+    index, before, names, distance = (np.concatenate(column) for column in zip(*pieces, strict=True))
+    order = np.lexsort((index, before // 2))
+    neighbours = match_facets(names[order]) // names.shape[1]
+    side, workspace = np.append(before[order], -2).astype(np.int32), new_workspace(len(order))
+    workspace.moved_in[distance[order] > _BAND - 0.8] = FIXED  # their neighbours may lie outside the band
+    start = np.searchsorted(before[order] // 2, np.arange(len(planes) + 1))
+    for number in np.flatnonzero(np.diff(start) > 1):
+        refine_cut(neighbours, np.arange(start[number], start[number + 1], dtype=np.int32), 2 * number, side, workspace)
+
+    after = np.empty_like(before)
+    after[order] = side[:-1]
+    is_upper[band] = after[sum(len(piece[0]) for piece in pieces[: comm.rank]) :][: len(band)] % 2
+    return np.bincount(before // 2, after - before, len(planes)).astype(int)
 
 
 def _quantile_cells(

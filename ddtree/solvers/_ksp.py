@@ -23,6 +23,7 @@ _MUMPS = {
     "mat_mumps_icntl_14": 60,  # percent of room for delayed pivots
 }
 _ITERATIVE = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
+_SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
 
 
 class Run(NamedTuple):
@@ -101,6 +102,7 @@ class MatrixSolver:
         self._comm, self._options, self._prefix = comm, options, prefix
         kind = options.get("pc_type") or PETSc.Options(prefix).getString("pc_type", "cholesky")
         self.is_direct = kind in ("cholesky", "lu")
+        self._defaults = _MUMPS if self.is_direct else _ITERATIVE | (_SMOOTHER if kind == "gamg" else {})
         self.norms: list[float] = []  # of the residual after each iteration of the last solve
 
     def set_up(self, rows: sparse.csr_array, near_null: np.ndarray | None) -> Operator:
@@ -123,8 +125,7 @@ class MatrixSolver:
         self._ksp = ksp = PETSc.KSP().create(self._comm)
         ksp.setOperators(matrix)
         ksp.setOptionsPrefix(self._prefix)
-        defaults = _MUMPS if self.is_direct else _ITERATIVE
-        with options_set(self._prefix, self._options, True), options_set(self._prefix, defaults, False):
+        with options_set(self._prefix, self._options, True), options_set(self._prefix, self._defaults, False):
             ksp.setFromOptions()
             ksp.setUp()
         if self.is_direct and ksp.pc.getFailedReason():

@@ -13,7 +13,7 @@ from ddtree.kernels import _bisection, _cells, _facets, _multifrontal, _structur
 from ddtree.kernels._jit import unrolled
 from ddtree.system._blocks import BlockSolver, Condensed
 
-_CELLS_PER_FRONT = 16
+_CELLS_PER_FRONT = 12
 _CAREFUL_CUTS_FROM = {2: 2000, 3: 100}  # cells; by dimension, since cuts weigh more in 3D
 
 
@@ -237,7 +237,7 @@ def _elements(first: np.ndarray, hybrid: _cells.Hybrid, inverses: np.ndarray) ->
     cells, size = hybrid.multipliers.shape
     address = inverses.ctypes.data + inverses.strides[0] * np.arange(len(inverses))
     start = np.arange(0, (cells + 1) * size, size)
-    return _structure.Elements(first, start, hybrid.multipliers.ravel(), hybrid.signs.ravel(), address)
+    return _structure.Elements(first, start, hybrid.multipliers.ravel(), hybrid.signs.ravel().astype(float), address)
 
 
 def _as_columns(vector: np.ndarray) -> np.ndarray:
