@@ -11,7 +11,10 @@ import subprocess
 import sys
 import time
 
+from mpi4py import MPI  # noqa: F401  (DOLFINx needs it loaded first)
+
 import numpy as np
+from dolfinx import fem
 from measure import best, make_mesh, measure
 
 import ddtree
@@ -48,8 +51,6 @@ def growth():
 
 
 def reuse():
-    from dolfinx import fem
-
     for name, warm_up in (("square:448", "square:40"), ("cube:24", "cube:8")):
         ddtree.MixedPoisson(make_mesh(warm_up), 1.0).solve()
         times = []

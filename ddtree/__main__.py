@@ -1,5 +1,5 @@
 import sys
 
-from ddtree.cli._main import main
+from ddtree.cli._main import command
 
-sys.exit(main())
+sys.exit(command())

@@ -1,5 +1,6 @@
 """The `ddtree` command: run one subcommand, and turn its errors into one message and an exit status."""
 
+import gc
 import os
 import sys
 import traceback
@@ -10,6 +11,14 @@ from importlib import import_module
 from ddtree._errors import ConvergenceError, DDTreeError, InputError, SingularSystemError
 from ddtree._progress import announce
 from ddtree.cli._arguments import parse
+
+
+def command() -> int:
+    """`main` for a process that ends with it. Collecting the libraries' objects would take a fifth of a small run."""
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(words: Sequence[str] | None = None) -> int:

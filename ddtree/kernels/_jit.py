@@ -1,16 +1,20 @@
 """How kernels are compiled and cached."""
 
+import fcntl
 import hashlib
 import os
+import pickle
 import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from ddtree._progress import announce
 
@@ -45,10 +49,20 @@ def unrolled(size: int) -> tuple:
 
 class _AnnouncingCache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
-        found = super().load_overload(signature, context)
+        # Numba would first load its whole compiler, a third of a second that stored code has no use for.
+        rtsys.initialize(context)
+        found = None
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            found = self._load_overload(signature, context)
         if found is None:
             announce("compiling kernels for this machine; later runs reuse them")
         return found
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        # Unlocked, two ranks that store different signatures at once could give them the same file.
+        with suppress(OSError), open(self.cache_path + ".lock", "w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            super().save_overload(signature, compiled)
 
 
 @cache

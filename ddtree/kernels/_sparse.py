@@ -91,3 +91,19 @@ def bandwidths(indptr: np.ndarray, indices: np.ndarray, starts: np.ndarray, size
             for at in range(indptr[row], indptr[row + 1]):
                 widths[block] = max(widths[block], row - indices[at])
     return widths
+
+
+@kernel
+def nonzero_entries(values: np.ndarray, placement: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The values, rows and columns of dense matrices that lie end to end in `values`, which is overwritten.
+
+    `placement` (matrices, 4) has the height and the width of each, and its first row and column.
+    """
+    rows, columns = np.empty(len(values), np.int32), np.empty(len(values), np.int32)
+    count = at = 0
+    for height, width, row, column in placement:
+        for i in range(height):
+            for j in range(width):
+                values[count], rows[count], columns[count] = values[at], row + i, column + j
+                count, at = count + (values[at] != 0), at + 1
+    return values[:count], rows[:count], columns[:count]

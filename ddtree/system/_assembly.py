@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ddtree._arrays import offsets, ranges
+from ddtree._arrays import ranges
 from ddtree._errors import InputError
+from ddtree.kernels._sparse import nonzero_entries
 from ddtree.system._blocks import BlockSolver, DenseBlock
 from ddtree.system._checks import Matrix, first_asymmetry
 from ddtree.system._flat import FlatSystem
@@ -97,12 +98,8 @@ def _gathered(pieces: Sequence[_Placed], ownership: Ownership, name: str) -> spa
     """The nonzero entries of many small matrices, with no more than a list operation for each."""
     dense = [piece for piece in pieces if isinstance(piece.matrix, np.ndarray)]
     values = np.concatenate([np.empty(0), *(piece.matrix.ravel() for piece in dense)])
-    height, width, row, column = np.array([(*p.matrix.shape, p.row, p.column) for p in dense], int).reshape(-1, 4).T
-    at = np.flatnonzero(values)
-    starts = offsets(height * width)
-    which = np.repeat(np.arange(len(dense)), np.diff(np.searchsorted(at, starts)))
-    i, j = np.divmod(at - starts[which], width[which])
-    entries = [(values[at], row[which] + i, column[which] + j)]
+    placement = np.array([(*piece.matrix.shape, piece.row, piece.column) for piece in dense], int).reshape(-1, 4)
+    entries = [nonzero_entries(values, placement)]
 
     if compressed := [(p.matrix, p.row, p.column) for p in pieces if not isinstance(p.matrix, np.ndarray)]:
         height, count, row, column = np.array([(len(m.indptr) - 1, len(m.indices), r, c) for m, r, c in compressed]).T
@@ -110,13 +107,12 @@ def _gathered(pieces: Sequence[_Placed], ownership: Ownership, name: str) -> spa
             np.concatenate([getattr(m, a) for m, _, _ in compressed]) for a in ("data", "indices", "indptr")
         )
         lengths = np.delete(np.diff(ends), np.cumsum(height + 1)[:-1] - 1)
-        entries.append((values, np.repeat(ranges(row, height), lengths), j + np.repeat(column, count)))
-    values, i, j = map(np.concatenate, zip(*entries, strict=True))
+        i, j, kept = np.repeat(ranges(row, height), lengths), j + np.repeat(column, count), values != 0
+        entries.append((values[kept], i[kept].astype(np.int32), j[kept].astype(np.int32)))
+    values, i, j = map(np.concatenate, zip(*entries, strict=True)) if compressed else entries[0]
     for bad in np.flatnonzero(~np.isfinite(values))[:1]:
         raise InputError(f"{ownership.name_of(i[bad])}: {name} holds NaN or infinity")
-    kept = values != 0
-    coordinates = i[kept].astype(np.int32), j[kept].astype(np.int32)
-    return sparse.coo_array((values[kept], coordinates), shape=(ownership.local_count,) * 2)
+    return sparse.coo_array((values, (i, j)), shape=(ownership.local_count,) * 2)
 
 
 def _asymmetry_error(ownership: Ownership, name: str, matrix: sparse.csr_array, i: int, j: int) -> InputError:
