@@ -1,0 +1,65 @@
+"""The manual's samples and links, and the rules for imports."""
+
+import ast
+import re
+
+import pytest
+
+import ddtree
+
+from support import ROOT, run
+
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+LAYERS = [
+    ["cli"],
+    ["pde", "dynamic"],
+    ["algebraic"],
+    ["meshing"],
+    ["solvers"],
+    ["preconditioners"],
+    ["elimination"],
+    ["system"],
+    ["partition", "plot"],
+    ["kernels"],
+]
+
+
+def samples_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if samples_of(page)], ids=lambda page: page.name)
+def test_the_samples_run(page, tmp_path):
+    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
+    ranks = 2 if page.stem in ("mpi", "tutorial") else 1
+    done = run("python", "-c", "\n".join(samples_of(page)), cwd=tmp_path, ranks=ranks)
+    assert done.returncode == 0, done.stderr
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), (page, path)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings], page
+
+
+def test_every_public_name_loads_and_is_in_the_manual():
+    listed = (ROOT / "docs" / "api.md").read_text()
+    for name in ddtree.__all__:
+        assert getattr(ddtree, name).__doc__
+        assert re.search(rf"`{name}\b", listed), name
+
+
+def test_imports_go_down_and_only_two_folders_know_dolfinx():
+    level = {folder: number for number, folders in enumerate(LAYERS) for folder in folders}
+    for file in (ROOT / "ddtree").glob("*/*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            names = [node.module] if isinstance(node, ast.ImportFrom) else []
+            for name in names + ([alias.name for alias in node.names] if isinstance(node, ast.Import) else []):
+                package, folder = [*name.split("."), ""][:2]
+                assert package != "dolfinx" or file.parent.name in ("meshing", "pde"), file
+                if package == "ddtree" and folder in level and folder != file.parent.name:
+                    assert level[folder] > level[file.parent.name], (file, name)
