@@ -41,7 +41,9 @@ def seconds(problem, solver):
     return time.perf_counter() - start
 
 
-times = {name: [min(seconds(p, solver) for _ in range(3)) for p in PROBLEMS.values()] for name, solver in SOLVERS.items()}
+times = {
+    name: [min(seconds(p, solver) for _ in range(3)) for p in PROBLEMS.values()] for name, solver in SOLVERS.items()
+}
 print(f"{'':24}" + "".join(f"{name:>24}" for name in PROBLEMS))
 for name, row in times.items():
     print(f"{name:24}" + "".join(f"{ours / direct:24.1f}" for ours, direct in zip(row, times["Direct"], strict=True)))

@@ -1,4 +1,4 @@
-"""Passes over the cells of a mesh for coordinate bisection. `part` gives each cell's part, and `axis` each part's."""
+"""Passes over the cells of a mesh, to dissect it. `part` gives each cell's part, and `axis` each part's."""
 
 import numpy as np
 from numba import uintp
@@ -7,15 +7,34 @@ from ddtree.kernels._jit import kernel
 
 
 @kernel
-def cell_boxes(x: np.ndarray, vertices: np.ndarray, corners: int, boxes: np.ndarray) -> None:
-    """Fill `boxes` (3, cells, d) with the mean, the least and the greatest of each cell's first `corners` nodes."""
-    for cell in range(boxes.shape[1]):
-        for axis in range(boxes.shape[2]):
+def cell_boxes(x: np.ndarray, nodes: np.ndarray, corners: int, d: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean, the least and the greatest of each cell's first `corners` nodes, each of shape (cells, d)."""
+    mean, least, greatest = np.empty((len(nodes), d)), np.empty((len(nodes), d)), np.empty((len(nodes), d))
+    for cell in range(len(nodes)):
+        for axis in range(d):
             total, low, high = 0.0, np.inf, -np.inf
             for corner in range(corners):
-                value = x[uintp(vertices[cell, corner]), axis]
+                value = x[uintp(nodes[cell, corner]), axis]
                 total, low, high = total + value, min(low, value), max(high, value)
-            boxes[0, cell, axis], boxes[1, cell, axis], boxes[2, cell, axis] = total / corners, low, high
+            mean[cell, axis], least[cell, axis], greatest[cell, axis] = total / corners, low, high
+    return mean, least, greatest
+
+
+@kernel
+def add_to_facets(sums: np.ndarray, facets: np.ndarray, values: np.ndarray) -> None:
+    for cell in range(len(facets)):
+        for i in range(facets.shape[1]):
+            sums[uintp(facets[cell, i])] += values[cell]
+
+
+@kernel
+def across_facets(sums: np.ndarray, facets: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """From the facets' sums of value + 1, the value of each cell's neighbours, or -1."""
+    across = np.empty(facets.shape, values.dtype)
+    for cell in range(len(facets)):
+        for i in range(facets.shape[1]):
+            across[cell, i] = sums[uintp(facets[cell, i])] - values[cell] - 2
+    return across
 
 
 @kernel

@@ -66,7 +66,7 @@ def dissect(
             parents[parent].append(new)
     for number, leaf in enumerate(open_lists):
         leaf.append(number)
-    return Dissection(mesh, part, root)
+    return Dissection(mesh, part, root, cells.midpoints)
 
 
 def _children_per_level(depth: Any, children: Any, cells: int, ranks: int) -> list[int]:

@@ -25,8 +25,8 @@ _MOST_LINES = 64
 class Dissection:
     """Subdomains of a mesh as the leaves of a tree. Make one with `dissect` or `Dissection.from_labels`."""
 
-    def __init__(self, mesh: Mesh, _labels: np.ndarray, _nested: Any) -> None:
-        self.mesh = mesh
+    def __init__(self, mesh: Mesh, _labels: np.ndarray, _nested: Any, _midpoints: np.ndarray) -> None:
+        self.mesh, self._midpoints = mesh, _midpoints
         self._tree, label_of = _tree_of(_nested)
         self._labels = np.array([label_of[leaf] for leaf in self._tree.leaves])  # of the subdomains, from left to right
         by_label = np.argsort(self._labels).astype(np.int32)
@@ -34,7 +34,8 @@ class Dissection:
         self._sizes = mesh.comm.allreduce(np.bincount(self._subdomain, minlength=len(by_label)))
 
         across = _topology.values_across(mesh, self._subdomain)
-        self._sides = np.argwhere((across != self._subdomain[:, None]) & (across >= 0)).astype(np.int32)
+        on_interface = np.flatnonzero((across != self._subdomain[:, None]) & (across >= 0))
+        self._sides = np.column_stack(np.divmod(on_interface, across.shape[1])).astype(np.int32)
         self._across = across[tuple(self._sides.T)]  # the subdomain beyond each side on an interface
         self._facet_counts = mesh.comm.allreduce(np.bincount(self._meeting(), minlength=self._tree.vertex_count)) // 2
 
@@ -64,7 +65,7 @@ class Dissection:
         ):
             if len(wrong):
                 raise InputError(f"label {wrong[0]} {problem}; list each of {present.tolist()} exactly once")
-        return cls(mesh, labels, tree)
+        return cls(mesh, labels, tree, _topology.cells_of(mesh).midpoints)
 
     @property
     def subdomain_count(self) -> int:

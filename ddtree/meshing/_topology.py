@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
-from ddtree.kernels._points import cell_boxes
+from ddtree.kernels import _points
 from ddtree.partition._coordinate import Cells
 
 
@@ -16,9 +16,9 @@ def owned_cell_count(mesh: Mesh) -> int:
 
 def cells_of(mesh: Mesh) -> Cells:
     count = owned_cell_count(mesh)
-    boxes = np.empty((3, count, mesh.geometry.dim))
-    cell_boxes(mesh.geometry.x, mesh.geometry.dofmaps[0], mesh.ufl_cell().num_vertices, boxes)
-    return Cells(boxes[0], boxes[1], boxes[2], np.array(mesh.topology.original_cell_index[:count], np.int64))
+    corners = mesh.ufl_cell().num_vertices
+    boxes = _points.cell_boxes(mesh.geometry.x, mesh.geometry.dofmaps[0][:count], corners, mesh.geometry.dim)
+    return Cells(*boxes, np.array(mesh.topology.original_cell_index[:count], np.int64))
 
 
 def facets_of_cells(mesh: Mesh) -> np.ndarray:
@@ -37,6 +37,8 @@ def facet_map(mesh: Mesh) -> Any:
 
 def global_facets(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
     numbering = facet_map(mesh)
+    if numbering.num_ghosts == 0:
+        return np.add(facets, numbering.local_range[0], dtype=np.int64)
     return np.concatenate([np.arange(*numbering.local_range), numbering.ghosts]).take(facets)
 
 
@@ -52,18 +54,18 @@ def summed_over_ranks(index_map: Any, values: np.ndarray) -> np.ndarray:
 
 
 def facet_sums(mesh: Mesh, cell_values: np.ndarray | None = None) -> np.ndarray:
-    """For each facet, the sum over its cells of a value, by default one. Collective."""
+    """For each facet, the sum over its cells of an integer, by default one. Collective."""
     facets, numbering = facets_of_cells(mesh), facet_map(mesh)
-    weights = None if cell_values is None else np.repeat(np.asarray(cell_values, float), facets.shape[1])
-    return summed_over_ranks(
-        numbering, np.bincount(facets.ravel(), weights, numbering.size_local + numbering.num_ghosts)
+    sums = np.zeros(numbering.size_local + numbering.num_ghosts, np.int64)
+    _points.add_to_facets(
+        sums, facets, np.ones(len(facets), np.int64) if cell_values is None else cell_values.astype(np.int64)
     )
+    return summed_over_ranks(numbering, sums).astype(np.int64, copy=False)
 
 
 def values_across(mesh: Mesh, cell_values: np.ndarray) -> np.ndarray:
     """(cells, facets of a cell): the neighbour's value, an integer that is not negative, or -1. Collective."""
-    shifted = cell_values + 1
-    return facet_sums(mesh, shifted).astype(cell_values.dtype)[facets_of_cells(mesh)] - (shifted + 1)[:, None]
+    return _points.across_facets(facet_sums(mesh, cell_values + 1), facets_of_cells(mesh), cell_values)
 
 
 def sides_of(mesh: Mesh, facets: np.ndarray) -> np.ndarray:

@@ -183,7 +183,7 @@ class MixedProblem:
     def _function_of(self, result: Result) -> fem.Function:
         function, numbering = fem.Function(self._space), self._space.dofmap.index_map
         values = function.x.array
-        _cells.put_at(values, self._dofs, self._subdomains.cell_values(result.x, self._tensors.size))
+        self._subdomains.put_solution(result.x, self._dofs, values)
         values *= self._operator.scale
         if self._mesh.comm.size > 1:  # a degree of freedom need not lie in a cell of the rank that owns it
             is_set = np.zeros(len(values))

@@ -8,7 +8,7 @@ from ddtree._arrays import grouped
 from ddtree._threads import map_in_threads
 from ddtree.kernels import _cells
 from ddtree.meshing._dissection import Dissection
-from ddtree.meshing._topology import cells_of, facets_of_cells, global_facets
+from ddtree.meshing._topology import facets_of_cells, global_facets
 from ddtree.system._cell_block import CellBlock, CellLayout
 from ddtree.system._ownership import Ownership, assign_owners, exchange
 from ddtree.system._tearing import Leaf, tear
@@ -37,7 +37,7 @@ class Subdomains:
         facets = facets_of_cells(mesh)
         signs = np.zeros(facets.shape, np.int8)
         signs[tuple(dissection._sides.T)] = np.sign(dissection._across - dissection._subdomain[dissection._sides[:, 0]])
-        midpoints = self.send(cells_of(mesh).midpoints.take(self.cells, axis=0))
+        midpoints = self.send(dissection._midpoints.take(self.cells, axis=0))
         names = self.send(global_facets(mesh, facets.take(self.cells, axis=0)))
         sides = self.send(signs.take(self.cells, axis=0))
         made = map_in_threads(
@@ -53,16 +53,15 @@ class Subdomains:
             for v, by_rank in arrived.items()
         }
 
-    def bring_back(self, values: Mapping[int, np.ndarray], width: int) -> np.ndarray:
+    def bring_back(self, values: Mapping[int, np.ndarray]) -> list[tuple[slice, np.ndarray]]:
+        """The rows of this rank's cells, in runs, each with its place in `cells`."""
         outgoing: list[dict[int, np.ndarray]] = [{} for _ in range(self._comm.size)]
         for vertex, counts in self._counts.items():
             for rank, part in zip(counts, np.split(values[vertex], np.cumsum(list(counts.values()))), strict=False):
                 outgoing[rank][vertex] = part
-        returned = np.empty((len(self.cells), width))
-        for batch in exchange(self._comm, outgoing):
-            for vertex, part in batch.items():
-                returned[self._slices[vertex]] = part
-        return returned
+        return [
+            (self._slices[vertex], part) for batch in exchange(self._comm, outgoing) for vertex, part in batch.items()
+        ]
 
     def system(self, matrices: np.ndarray, unit_potential: np.ndarray) -> TreeSystem:
         """The torn system of these cell matrices. Successive systems share their analysis."""
@@ -80,10 +79,11 @@ class Subdomains:
             _cells.add_at(h[vertex], self._layouts[vertex].unknowns, own)
         return h, f
 
-    def cell_values(self, x: list, width: int) -> np.ndarray:
-        return self.bring_back(
-            {vertex: x[vertex].take(layout.unknowns) for vertex, layout in self._layouts.items()}, width
-        )
+    def put_solution(self, x: list, dofs: np.ndarray, target: np.ndarray) -> None:
+        """Write x into `target`, where `dofs` has the place of each row of each cell."""
+        on_cells = {vertex: x[vertex].take(layout.unknowns) for vertex, layout in self._layouts.items()}
+        for cells, values in self.bring_back(on_cells):
+            _cells.put_at(target, dofs[cells], values)
 
     def interface_loads(self, ownership: Ownership, y: list, width: int) -> np.ndarray:
         """C_in' y, cell by cell: what the multipliers add to the right-hand sides of the subdomains."""
@@ -93,7 +93,10 @@ class Subdomains:
             loads[vertex] = np.zeros(layout.unknowns.shape)
             own = arrived.get(self._tree.in_arc[vertex], 0.0)
             loads[vertex][layout.interface_slots] = np.repeat(layout.interface_signs, layout.per_facet) * own
-        return self.bring_back(loads, width)
+        returned = np.empty((len(self.cells), width))
+        for cells, values in self.bring_back(loads):
+            returned[cells] = values
+        return returned
 
     def _deliver[T](self, parcels: Mapping[int, T]) -> dict[int, dict[int, T]]:
         """For each owned leaf, the parcels that came for it, by rank."""

@@ -14,7 +14,7 @@ from ddtree.kernels._jit import unrolled
 from ddtree.system._blocks import BlockSolver, Condensed
 
 _CELLS_PER_FRONT = 12
-_CAREFUL_CUTS_FROM = {2: 2000, 3: 100}  # cells; by dimension, since cuts weigh more in 3D
+_CAREFUL_CUTS_FROM = {2: 10_000, 3: 100}  # cells; by dimension, since cuts weigh more in 3D
 
 
 @dataclass(frozen=True, eq=False)
