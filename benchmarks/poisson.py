@@ -11,7 +11,7 @@ from peers import CONTESTANTS
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("meshes", nargs="*", default=["square:448", "triangles", "cube:24", "cube:30", "tetrahedra"])
-parser.add_argument("--repeat", type=int, default=3, help="runs of each contestant that is within reach of its best")
+parser.add_argument("--repeat", type=int, default=5, help="runs of each contestant that is within reach of its best")
 parser.add_argument("--only", action="append", help="run ddtree and the peers whose names hold this text")
 arguments = parser.parse_args()
 names = [name for name in CONTESTANTS if name == "ddtree" or any(text in name for text in arguments.only or [""])]

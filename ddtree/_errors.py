@@ -1,6 +1,5 @@
 """The errors that ddtree raises."""
 
-from numbers import Integral
 from typing import Any
 
 
@@ -22,8 +21,3 @@ class ConvergenceError(DDTreeError):
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")

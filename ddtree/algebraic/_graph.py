@@ -10,7 +10,7 @@ from scipy import sparse
 from ddtree._arrays import offsets, ranges
 from ddtree.algebraic._nesting import NamedOwnership, NestedSystem, Nesting, with_carriers
 from ddtree.algebraic._through_tree import Embedding, ThroughTree
-from ddtree.partition._pairing import common_ancestors, pair_up
+from ddtree.partition._pairing import pair_up
 from ddtree.solvers._direct import Direct
 from ddtree.solvers._interface import Prepared, Solver
 from ddtree.solvers._solve import Factorization, checked_solver
@@ -108,8 +108,8 @@ def _nesting_of(flat: FlatSystem, for_direct: bool) -> Nesting:
     leftmost, rightmost = position.copy(), position.copy()
     np.minimum.at(leftmost, hubs, position[neighbours])
     np.maximum.at(rightmost, hubs, position[neighbours])
-    above_neighbours = common_ancestors(tree.parent, tree.leaves[leftmost], tree.leaves[rightmost])
-    meeting = common_ancestors(tree.parent, near, far)
+    above_neighbours = tree.lowest_above(*tree.parent[tree.leaves[[leftmost, rightmost]]])
+    meeting = tree.lowest_above(tree.parent[near], tree.parent[far])
     home, anchor = np.r_[np.where(is_hub, above_neighbours, vertices), meeting], np.r_[vertices, near]
 
     arcs = len(vertices) + np.arange(graph.arc_count)

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from ddtree._errors import InputError
+from ddtree._numbers import as_count, as_positive
 from ddtree._progress import counted
-from ddtree.dynamic._inputs import as_count, as_positive
 from ddtree.dynamic._output import save_picture
 from ddtree.system._checks import as_matrix
 

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from ddtree._errors import InputError
+from ddtree._numbers import as_count, as_positive
 from ddtree._progress import phase
-from ddtree.algebraic._kkt import TreeQP, as_vector
+from ddtree.algebraic._kkt import TreeQP, as_start, as_vector
 from ddtree.dynamic import _springs
-from ddtree.dynamic._inputs import as_count, as_positive, as_start
 from ddtree.dynamic._markov import ScenarioTree
 from ddtree.dynamic._output import save_picture, save_table, trajectory_columns
 from ddtree.solvers._interface import Result, Solver

@@ -10,10 +10,10 @@ from mpi4py import MPI
 import numpy as np
 
 from ddtree._errors import ConvergenceError, InputError
+from ddtree._numbers import as_count, as_positive
 from ddtree._progress import phase
-from ddtree.algebraic._kkt import with_homotopy
+from ddtree.algebraic._kkt import as_start, with_homotopy
 from ddtree.dynamic._condensing import condense
-from ddtree.dynamic._inputs import as_count, as_positive, as_start
 from ddtree.dynamic._intervals import Intervals, balanced_tree
 from ddtree.dynamic._model import INTEGRATORS, Model
 from ddtree.dynamic._output import save_picture, save_table, trajectory_columns

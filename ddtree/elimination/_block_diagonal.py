@@ -5,6 +5,7 @@ from scipy import sparse
 
 from ddtree._arrays import offsets
 from ddtree.kernels import _multifrontal, _structure
+from ddtree.kernels._pivots import pivots_by_node
 from ddtree.kernels._sparse import csr_arrays, equilibrate
 from ddtree.kernels._substitution import solve_blocks
 
@@ -41,7 +42,7 @@ class BlockDiagonal:
         values, i, j = _multifrontal.remainder_entries(structure, stack)
         self.schur = sparse.csr_array((-values, (i - count, j - count)), shape=(border.shape[0],) * 2)
 
-        self.negative, smallest, largest, _ = _multifrontal.pivots_by_node(self._factors)
+        self.negative, smallest, largest, _ = pivots_by_node(self._factors)
         self.pivot_ratio = np.where(self._factors.eliminated < sizes, 0.0, smallest / np.maximum(largest, 1.0))
         self.is_singular = ~(self.pivot_ratio > _SINGULAR_PIVOTS)
 

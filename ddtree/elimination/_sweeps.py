@@ -13,7 +13,8 @@ from ddtree._threads import blas_threads, map_in_threads
 from ddtree.elimination._condensation import condense
 from ddtree.elimination._memory import require_memory
 from ddtree.elimination._stage import Stage, Subtree
-from ddtree.kernels._multifrontal import Pivots, pivots_of, sharing_workspace
+from ddtree.kernels._pivots import Pivots, pivots_of
+from ddtree.kernels._workspace import sharing_workspace
 from ddtree.system._blocks import BlockSolver, Condensed
 from ddtree.system._flat import FlatSystem
 from ddtree.system._ownership import Ownership

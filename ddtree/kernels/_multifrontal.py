@@ -5,9 +5,6 @@ leaves the rest on the stack. A variable without a stable pivot moves to the par
 is singular by itself joins its parent: only its null directions do.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +12,11 @@ from numba import uintp
 
 from ddtree._threads import blas_threads
 from ddtree.kernels._cholesky import factor_definite
-from ddtree.kernels._foreign import doubles_at
 from ddtree.kernels._front import LANES, PANEL, SINGULAR, factor_pivoted, padded, trapezoid
 from ddtree.kernels._jit import inlined, kernel
 from ddtree.kernels._structure import Elements, Rows, Structure, enlarged
-
-_spare_workspace: ContextVar[list[np.ndarray]] = ContextVar("spare_workspace")
+from ddtree.kernels._transfer import add_elements, add_rows, clear, extend_add, pack_by_rows, push, store
+from ddtree.kernels._workspace import workspace
 
 
 class Factors(NamedTuple):
@@ -41,14 +37,6 @@ class Remainder(NamedTuple):
     variables: np.ndarray
     delayed: int
     packed: np.ndarray  # the lower triangle, row by row
-
-
-class Pivots(NamedTuple):
-    positive: int
-    negative: int
-    smallest: float
-    largest: float
-    weakest: int  # the variable of the smallest pivot
 
 
 class ZeroColumnError(ArithmeticError):
@@ -86,32 +74,9 @@ def factor_forest(
     # NumPy asks for huge pages and Numba does not, and pages that are never touched cost nothing.
     slack = 2 if may_delay else 1
     values, left = np.empty(slack * entries), np.empty(slack * int((borders * (borders + 1) // 2).sum()))
-    with blas_threads(order), _workspace(slack * stack_size, slack * (order + 2 * LANES) ** 2) as (stack, front):
+    with blas_threads(order), workspace(slack * stack_size, slack * (order + 2 * LANES) ** 2) as (stack, front):
         *arrays, left, zero_column = _factor(structure, elements, rows, may_delay, values, left, stack, front)
     return Factors(structure, *arrays), left, zero_column
-
-
-@contextmanager
-def sharing_workspace() -> Iterator[None]:
-    """Let the factorisations within use the same scratch memory in turn: fresh pages are slow to touch."""
-    token = _spare_workspace.set([])
-    try:
-        yield
-    finally:
-        _spare_workspace.reset(token)
-
-
-@contextmanager
-def _workspace(stack_size: int, front_size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    spare, size = _spare_workspace.get([]), stack_size + front_size + LANES
-    try:
-        memory = spare.pop()
-    except IndexError:
-        memory = np.empty(0)
-    memory = memory if len(memory) >= size else np.empty(size + size // 2)
-    aligned = memory[-memory.ctypes.data // 8 % LANES :]
-    yield aligned[front_size:], aligned[:front_size]
-    spare.append(memory)
 
 
 @kernel
@@ -190,9 +155,9 @@ def _factor(
         # Cholesky comes first. If it fails, the front is assembled again, which is cheaper than keeping a copy.
         F, k, is_cholesky = front[: order * order].reshape(order, order), p, True
         for may_try in (True, False):
-            _clear(F)
-            _add_elements(F, position, elements, node)
-            _add_rows(F, position, rows, node)
+            clear(F)
+            add_elements(F, position, elements, node)
+            add_rows(F, position, rows, node)
             for slot in range(bottom, top):
                 child, count = waiting[slot], 0
                 for i in range(summed_start[child] + eliminated[child], summed_start[child + 1]):
@@ -201,7 +166,7 @@ def _factor(
                 for i in range(border_start[child], border_start[child + 1]):
                     relative[count] = position[border[i]]
                     count += 1
-                _extend_add(F, relative, count, stack, waiting_at[slot])
+                extend_add(F, relative, count, stack, waiting_at[slot])
             is_cholesky = may_try and _has_positive_diagonal(F, p)
             if not is_cholesky or factor_definite(F, m, p, may_delay):
                 break
@@ -214,7 +179,7 @@ def _factor(
                 zero_column, k = summed[here + max(k, 0)], 0
                 if may_delay or parent[node] >= 0:
                     break
-        _store(F, m, k, is_cholesky, values, value_start[node], reciprocals, here)
+        store(F, m, k, is_cholesky, values, value_start[node], reciprocals, here)
         eliminated[node], value_start[node + 1] = k, value_start[node] + trapezoid(m, k)
 
         k, top = k if may_delay else p, bottom
@@ -222,13 +187,13 @@ def _factor(
         if parent[node] < 0:
             if left_size + size > len(left):
                 left = enlarged(left, left_size + size)
-            _pack_by_rows(F, m, k, left, left_size)
+            pack_by_rows(F, m, k, left, left_size)
             left_size += size
         else:
             waiting[top], waiting_at[top + 1] = node, waiting_at[top] + size
             if waiting_at[top + 1] > len(stack):
                 stack = enlarged(stack, waiting_at[top + 1])
-            _push(F, m, k, stack, waiting_at[top])
+            push(F, m, k, stack, waiting_at[top])
             top += 1
 
     left = left[:left_size]
@@ -247,121 +212,11 @@ def _factor(
 
 
 @inlined
-def _clear(F: np.ndarray) -> None:
-    """The lower triangle, and what the vector code reads beside it."""
-    entries, order = F.reshape(-1), len(F)
-    for j in range(order if order > 64 else 1):
-        for i in range(uintp(j * order + j // LANES * LANES), uintp((j + 1) * order if order > 64 else order * order)):
-            entries[i] = 0.0
-
-
-@inlined
 def _has_positive_diagonal(F: np.ndarray, p: int) -> bool:
     is_positive = True
     for j in range(uintp(p)):
         is_positive &= F[j, j] > 0
     return is_positive
-
-
-@inlined
-def _store(
-    F: np.ndarray, m: int, k: int, is_cholesky: bool, values: np.ndarray, at: int, reciprocals: np.ndarray, here: int
-) -> None:
-    for j in range(k):
-        unit = 1.0 / F[j, j] if is_cholesky else 1.0
-        reciprocals[here + j] = unit * unit if is_cholesky else F[j, j]
-        for i in range(uintp(m - j)):
-            values[uintp(at) + i] = F[uintp(j), uintp(j) + i] * unit
-        at += m - j
-
-
-@inlined
-def _add_elements(F: np.ndarray, position: np.ndarray, elements: Elements, node: int) -> None:
-    variables, weights = elements.variables, elements.weights
-    for element in range(elements.first[node], elements.first[node + 1]):
-        start, size = uintp(elements.start[element]), elements.start[element + 1] - elements.start[element]
-        entries = doubles_at(elements.address[element], trapezoid(size, size))
-        for i in range(size):
-            if variables[start + uintp(i)] < 0:
-                continue
-            row, weight = position[uintp(variables[start + uintp(i)])], weights[start + uintp(i)]
-            at = uintp(i * (i + 1) // 2)
-            for j in range(uintp(i + 1)):
-                if variables[start + j] >= 0:
-                    column = position[uintp(variables[start + j])]
-                    both = 2.0 if row == column and j != uintp(i) else 1.0  # two aliases of one variable
-                    F[min(row, column), max(row, column)] += both * weight * weights[start + j] * entries[at + j]
-
-
-@inlined
-def _add_rows(F: np.ndarray, position: np.ndarray, rows: Rows, node: int) -> None:
-    for listed in range(rows.first[node], rows.first[node + 1]):
-        row = rows.rows[listed]
-        variable, weight = rows.variables[row], rows.weights[row]
-        for at in range(rows.indptr[row], rows.indptr[row + 1]):
-            column = uintp(rows.indices[uintp(at)])
-            if rows.variables[column] >= variable:
-                F[position[variable], position[uintp(rows.variables[column])]] += (
-                    weight * rows.weights[column] * rows.data[uintp(at)]
-                )
-
-
-@inlined
-def _extend_add(F: np.ndarray, relative: np.ndarray, count: int, stack: np.ndarray, at: int) -> None:
-    for j in range(count):
-        column = relative[j]
-        for i in range(uintp(count - j)):
-            F[column, relative[uintp(j) + i]] += stack[uintp(at) + i]
-        at += count - j
-
-
-@inlined
-def _push(F: np.ndarray, m: int, k: int, stack: np.ndarray, at: int) -> None:
-    for j in range(k, m):
-        for i in range(uintp(m - j)):
-            stack[uintp(at) + i] = F[uintp(j), uintp(j) + i]
-        at += m - j
-
-
-@inlined
-def _pack_by_rows(F: np.ndarray, m: int, k: int, packed: np.ndarray, at: int) -> None:
-    """A Schur complement that leaves the forest is packed like an element."""
-    for tile in range(k, m, 16):
-        for i in range(tile, m):
-            row = at + (i - k) * (i - k + 1) // 2 - k
-            for j in range(tile, min(tile + 16, i + 1)):
-                packed[uintp(row + j)] = F[uintp(j), uintp(i)]
-
-
-def pivots_of(factors: Factors) -> Pivots:
-    """The signs and the range of the eigenvalues of D."""
-    negative, smallest, largest, weakest = pivots_by_node(factors)
-    node, negatives = np.argmin(smallest), int(negative.sum())
-    return Pivots(int(factors.eliminated.sum()) - negatives, negatives, smallest[node], largest.max(), weakest[node])
-
-
-@kernel
-def pivots_by_node(factors: Factors) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """For each node, the last four fields of `Pivots`."""
-    nodes = len(factors.eliminated)
-    negative, weakest = np.zeros(nodes, np.int64), np.zeros(nodes, np.int64)
-    smallest, largest = np.full(nodes, np.inf), np.zeros(nodes)
-    for node in range(nodes):
-        here, j = factors.summed_start[node], 0
-        while j < factors.eliminated[node]:
-            a, b, size = factors.reciprocals[here + j], factors.couplings[here + j], 1
-            weak = strong = 1 / a
-            if b != 0:
-                d, size = factors.reciprocals[here + j + 1], 2
-                dominant = 0.5 * (a + d) + np.copysign(np.sqrt(0.25 * (a - d) ** 2 + b * b), a + d)
-                weak, strong = 1 / dominant, dominant / (a * d - b * b)
-                negative[node] += strong < 0
-            negative[node] += weak < 0
-            largest[node] = max(largest[node], abs(strong))
-            if abs(weak) < smallest[node]:
-                smallest[node], weakest[node] = abs(weak), factors.summed[here + j]
-            j += size
-    return negative, smallest, largest, weakest
 
 
 @kernel

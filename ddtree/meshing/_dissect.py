@@ -1,7 +1,6 @@
 """Recursive dissection of a mesh: by coordinates, by its graph, or by a user's function."""
 
 from collections.abc import Callable, Sequence
-from numbers import Integral
 from typing import Any
 
 from mpi4py import MPI
@@ -14,6 +13,7 @@ from scipy import sparse
 from ddtree._arrays import grouped
 from ddtree._errors import InputError
 from ddtree._mpi import collective
+from ddtree._numbers import as_count
 from ddtree._progress import phase
 from ddtree.meshing._dissection import Dissection, as_integers
 from ddtree.meshing._groups import as_mesh_data
@@ -70,25 +70,19 @@ def dissect(
 
 
 def _children_per_level(depth: Any, children: Any, cells: int, ranks: int) -> list[int]:
-    def is_count(value: Any, least: int) -> bool:
-        return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
-
-    if depth is not None and not is_count(depth, 0):
-        raise InputError(f"depth must be a whole number, 0 or more, not {depth!r}")
-    is_list = isinstance(children, list | tuple | np.ndarray)
-    if not all(is_count(count, 2) for count in (children if is_list else [children])):
-        raise InputError(f"children must be a whole number, 2 or more, or a list of such numbers, not {children!r}")
-    if is_list:
+    depth = None if depth is None else as_count(depth, "depth", least=0)
+    if isinstance(children, list | tuple | np.ndarray):
         if depth not in (None, len(children)):
             raise InputError(f"children lists {len(children)} levels but depth is {depth}; leave depth out")
-        return [min(int(count), cells) for count in children]
+        return [min(as_count(count, "children", least=2), cells) for count in children]
+    children = as_count(children, "children", least=2)
     if depth is None:
         depth = _DEFAULT_DEPTH
         while children**depth < ranks:
             depth += 1
         while children**depth > cells:
             depth -= 1
-    return [min(int(children), cells)] * min(depth, cells)
+    return [min(children, cells)] * min(depth, cells)
 
 
 def _splitter(mesh: Mesh, cells: Cells, by: Any, levels: list[int]) -> _Splitter:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
-from scipy import sparse
 
 from ddtree._errors import InputError
 from ddtree._mpi import collective
@@ -16,7 +15,7 @@ from ddtree._progress import counted
 from ddtree.meshing import _topology
 from ddtree.meshing._groups import as_mesh_data
 from ddtree.meshing._output import save_picture, write_cell_fields
-from ddtree.partition._graph import nest_by_adjacency
+from ddtree.partition._pairing import pair_up
 from ddtree.system._tree import Tree
 
 _MOST_LINES = 64
@@ -52,10 +51,7 @@ class Dissection:
         with collective(mesh.comm):
             labels = _cell_labels(mesh, labels)
         present = np.unique(np.concatenate(mesh.comm.allgather(np.unique(labels))))
-        if tree is None:
-            tree = _relabelled(
-                nest_by_adjacency(*_contacts(mesh, np.searchsorted(present, labels), len(present))), present
-            )
+        tree = _paired(mesh, labels, present) if tree is None else tree
         listed = np.array(list(_tree_of(tree)[1].values()))
         values, counts = np.unique(listed, return_counts=True)
         for wrong, problem in (
@@ -150,16 +146,6 @@ def _tree_of(nested: Any) -> tuple[Tree, dict[int, int]]:
     return Tree.from_parents(np.array(parents)), label_of
 
 
-def _relabelled(nested: Any, labels: np.ndarray) -> Any:
-    top = [nested]
-    pending = [top]
-    while pending:
-        items = pending.pop()
-        pending += [item for item in items if isinstance(item, list)]
-        items[:] = [item if isinstance(item, list) else int(labels[item]) for item in items]
-    return top
-
-
 def _cell_labels(mesh: Mesh, labels: Any) -> np.ndarray:
     count = _topology.owned_cell_count(mesh)
     if isinstance(labels, MeshTags):
@@ -181,9 +167,14 @@ def as_integers(values: np.ndarray, name: str) -> np.ndarray:
     return values.astype(np.int64)
 
 
-def _contacts(mesh: Mesh, subdomain: np.ndarray, count: int) -> tuple[sparse.csr_array, np.ndarray]:
-    """The number of facets between each two subdomains, and of cells in each."""
+def _paired(mesh: Mesh, labels: np.ndarray, present: np.ndarray) -> Any:
+    """Nested lists of the labels, in which neighbours are joined first."""
+    subdomain = np.searchsorted(present, labels)
     across = _topology.values_across(mesh, subdomain)
-    cell, facet = np.nonzero(across >= 0)
-    contact = sparse.csr_array((np.ones(len(cell)), (subdomain[cell], across[cell, facet])), shape=(count, count))
-    return mesh.comm.allreduce(contact), mesh.comm.allreduce(np.bincount(subdomain, minlength=count))
+    cell, facet = np.nonzero(across > subdomain[:, None])
+    tails, heads = np.hstack(mesh.comm.allgather(np.array([subdomain[cell], across[cell, facet]])))
+    parent = pair_up(len(present), tails, heads).tolist()
+    nodes: list[Any] = present.tolist() + [[] for _ in parent[len(present) :]]
+    for node, above in zip(nodes[:-1], parent, strict=False):
+        nodes[above].append(node)
+    return nodes[-1]

@@ -27,11 +27,3 @@ def pair_up(count: int, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
         parent[parts[is_paired]] = joined[new[is_paired]]
         parts, added, tails, heads = joined, added + is_paired.sum() // 2, new[tails], new[heads]
     return parent
-
-
-def common_ancestors(parent: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-    """The lowest vertex that is above both of each two leaves, in a tree from `pair_up`."""
-    u, v = parent[u], parent[v]
-    while (u != v).any():
-        u, v = np.where(u < v, parent[u], u), np.where(v < u, parent[v], v)
-    return u

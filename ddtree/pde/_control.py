@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ddtree._errors import InputError
+from ddtree._numbers import as_positive
 from ddtree._progress import phase
 from ddtree.meshing._dissection import Dissection
 from ddtree.meshing._groups import Groups, as_mesh_data
@@ -59,10 +59,8 @@ class PoissonControl:
     def __init__(
         self, mesh: Any, target: Any = None, beta: float = 1e-4, degree: int = 1, dissection: Dissection | None = None
     ) -> None:
-        if not isinstance(beta, int | float | np.number) or not 0 < beta < math.inf:
-            raise InputError(f"beta must be a positive number, not {beta!r}")
         groups = Groups(as_mesh_data(mesh))
-        self.mesh, self._beta = groups.mesh, float(beta)
+        self.mesh, self._beta = groups.mesh, as_positive(beta, "beta")
         flux, potential = raviart_thomas(self.mesh, degree)
         space = fem.functionspace(self.mesh, basix.ufl.mixed_element([flux, flux, potential, potential]))
         if target is None:

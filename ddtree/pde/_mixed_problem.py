@@ -1,6 +1,7 @@
 """A user's symmetric forms on H(div) and L2 fields, solved through a tree system."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ from ddtree.meshing._groups import as_mesh_data
 from ddtree.meshing._topology import summed_over_ranks
 from ddtree.pde._forms import compile_form, integrals_of
 from ddtree.pde._subdomains import Subdomains
-from ddtree.pde._tensors import CellTensors
+from ddtree.pde._tensors import CellTensors, UndefinedFormError
 from ddtree.solvers._direct import Direct
 from ddtree.solvers._interface import Result, Solver
 from ddtree.solvers._solve import Factorization
@@ -62,7 +63,6 @@ class _Operator(NamedTuple):
     scale: np.ndarray  # a degree of freedom is this times its unknown in the system
     constrained: np.ndarray  # the cells that have a prescribed value, as rows of the cell tensors
     original: np.ndarray  # their matrices before the constraints
-    inputs: list[np.ndarray]  # everything that the form depended on
 
 
 class MixedProblem:
@@ -97,16 +97,15 @@ class MixedProblem:
             self._subdomains = Subdomains(self.dissection, self._tensors.per_facet, self._tensors.size)
             self._dofs = self._tensors.dofs(self._subdomains.cells)
             self._is_fixed = self._fixed_dofs()
-            self._operator = self._assemble_operator(integrals_of(self._a, mesh))
+            self._assembled_for: list[np.ndarray] | None = None
+            with suppress(UndefinedFormError):  # a coefficient may get its values only before the first solve
+                self._update_operator()
         self._factors: Factorization | None = None
 
     @phase("assemble")
     def assemble(self) -> tuple[TreeSystem, list[Any], list[Any]]:
         """The tree system and its `h` and `f`. Its unknowns are the degrees of freedom, equilibrated."""
-        integrals = integrals_of(self._a, self._mesh)
-        changed = not all(map(np.array_equal, self._inputs(integrals), self._operator.inputs))
-        if self._mesh.comm.allreduce(changed, MPI.LOR):
-            self._operator = self._assemble_operator(integrals)
+        self._update_operator()
         system = self._operator.system
         return system, *self._subdomains.right_hand_side(system, self._loads())
 
@@ -132,8 +131,14 @@ class MixedProblem:
             is_fixed[condition.dof_indices()[0]] = True
         return summed_over_ranks(numbering, is_fixed) > 0
 
-    def _inputs(self, integrals: Sequence[Integral]) -> list[np.ndarray]:
-        return [self._mesh.geometry.x, *(array for i in integrals for array in (i.coefficients, i.constants))]
+    def _update_operator(self) -> None:
+        """Assemble `a`, unless the mesh, its coefficients and its constants are what they were."""
+        x, integrals = self._mesh.geometry.x, integrals_of(self._a, self._mesh)
+        values = [array for integral in integrals for array in (integral.coefficients, integral.constants)]
+        is_current = self._assembled_for is not None and all(map(np.array_equal, [x, *values], self._assembled_for))
+        if not self._mesh.comm.allreduce(is_current, MPI.LAND):
+            self._operator = self._assemble_operator(integrals)
+            self._assembled_for = [x.copy(), *values]
 
     def _assemble_operator(self, integrals: Sequence[Integral]) -> _Operator:
         tensors, dofs = self._tensors, self._dofs
@@ -151,13 +156,12 @@ class MixedProblem:
         original, is_free = unpacked(matrices[constrained]), ~self._is_fixed[dofs[constrained]]
         both_free = is_free[:, :, None] & is_free[:, None, :]
         matrices[constrained] = packed_lower(np.where(both_free, original, np.eye(tensors.size)))
-        inputs = [self._mesh.geometry.x.copy(), *self._inputs(integrals)[1:]]
         system = self._subdomains.system(matrices, 1 / scale.take(dofs[:, tensors.flux_count :]))
-        return _Operator(system, scale, constrained, original, inputs)
+        return _Operator(system, scale, constrained, original)
 
     def _loads(self) -> np.ndarray:
         """The equilibrated cell vectors, with the prescribed values lifted into them."""
-        _, scale, constrained, original, _ = self._operator
+        _, scale, constrained, original = self._operator
         integrals = [] if self._L is None else integrals_of(self._L, self._mesh)
         with collective(self._mesh.comm):
             vectors = self._tensors.vectors(integrals, self._subdomains.cells)

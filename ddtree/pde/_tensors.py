@@ -14,6 +14,10 @@ from ddtree.kernels._jit import unrolled
 from ddtree.kernels._tabulation import Geometry, Integral, Orientation
 
 
+class UndefinedFormError(InputError):
+    """With the values that its coefficients have now."""
+
+
 class CellTensors:
     """Tabulates forms in the conforming orientation, with a cell's rows in the order that hybridisation wants.
 
@@ -53,7 +57,9 @@ class CellTensors:
         for integral in integrals:
             _tabulation.add_matrices(integral, *context, matrices, mixture, size)
         if not np.isfinite(mixture).all():
-            raise InputError("the bilinear form gives NaN or infinity; check its coefficients, and for flat cells")
+            raise UndefinedFormError(
+                "the bilinear form gives NaN or infinity; check its coefficients, and for flat cells"
+            )
         self._check_symmetry(mixture.reshape(self.size, self.size))
         return matrices
 

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddtree._arrays import ranges
-from ddtree._errors import InputError, check_count
+from ddtree._errors import InputError
+from ddtree._numbers import as_count
 from ddtree.elimination._nested import MOST_BLOCK_SOLVES, refuse_above
 from ddtree.elimination._schur import SchurComplement
 from ddtree.preconditioners._levels import NEVER, entry_levels, inner_vertices, schedule_of, super_nodes_of
@@ -59,10 +60,10 @@ class MultiLevel(SchurPreconditioner):
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices and not (name == "levels" and isinstance(self.levels, tuple)):
                 raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {getattr(self, name)!r}")
-        check_count("presmooth", self.presmooth, 0)
-        check_count("postsmooth", self.postsmooth, 0)
-        check_count("presmooth + postsmooth", self.presmooth + self.postsmooth, 1)
-        check_count("sweeps", self.sweeps, 1)
+        as_count(self.presmooth, "presmooth", least=0)
+        as_count(self.postsmooth, "postsmooth", least=0)
+        as_count(self.presmooth + self.postsmooth, "presmooth + postsmooth")
+        as_count(self.sweeps, "sweeps")
 
     def _check(self, flat: FlatSystem) -> None:
         tree = flat.ownership.tree

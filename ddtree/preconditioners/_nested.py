@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddtree._errors import InputError, check_count
+from ddtree._errors import InputError
+from ddtree._numbers import as_count
 from ddtree.elimination._block_diagonal import BlockDiagonal
 from ddtree.elimination._nested import MOST_BLOCK_SOLVES, Nested, refuse_if_hopeless
 from ddtree.elimination._schur import SchurComplement
@@ -56,7 +57,7 @@ class Recursive(Preconditioner):
     max_block_solves: float = MOST_BLOCK_SOLVES
 
     def __post_init__(self) -> None:
-        check_count("sweeps", self.sweeps, 1)
+        as_count(self.sweeps, "sweeps")
 
     def _set_up(self, flat: FlatSystem) -> PreconditionerOperator:
         return _hook(self, flat) if self.sweeps == 1 else _exact(self, flat, int(self.sweeps), self.max_block_solves)

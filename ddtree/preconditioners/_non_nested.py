@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddtree._errors import check_count
+from ddtree._numbers import as_count
 from ddtree.elimination._schur import SchurComplement
 from ddtree.elimination._stage import singular_at
 from ddtree.elimination._vertex_blocks import VertexBlocks
@@ -82,7 +82,7 @@ class BlockJacobi(SchurPreconditioner):
     sweeps: int = 1
 
     def __post_init__(self) -> None:
-        check_count("sweeps", self.sweeps, 1)
+        as_count(self.sweeps, "sweeps")
 
     def _approximate(self, S: SchurComplement) -> SchurInverse:
         diagonal = S.require_regular(S.diagonal, "the block of S")

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddtree._errors import InputError, check_count
+from ddtree._errors import InputError
+from ddtree._numbers import as_count
 from ddtree._progress import counted
 from ddtree.elimination._schur import SchurComplement
 from ddtree.elimination._vertex_blocks import VertexBlocks
@@ -131,7 +132,7 @@ class SchurCG(_Krylov):
 def check_limits(rtol: Any, max_iterations: Any) -> None:
     if not isinstance(rtol, Real) or not 0 < float(rtol) < 1:
         raise InputError(f"rtol must lie between 0 and 1, not {rtol!r}")
-    check_count("max_iterations", max_iterations, 1)
+    as_count(max_iterations, "max_iterations")
 
 
 class Iterated(Prepared):

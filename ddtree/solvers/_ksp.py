@@ -43,6 +43,7 @@ class Iteration:
         defaults: Mapping[str, Any],
         prefix: str,
     ) -> None:
+        PETSc.garbage_cleanup(comm)  # parallel objects of earlier solves, and the factors they hold, wait for this
         self._failures: list[BaseException] = []
         matrix = PETSc.Mat().createPython([(size, None)] * 2, _Shell(operator, self._failures), comm=comm)
         self._ksp = PETSc.KSP().create(comm)
@@ -99,6 +100,7 @@ class MatrixSolver:
     """A KSP with a user's options, for a symmetric matrix of which each rank has some rows. Collective."""
 
     def __init__(self, comm: MPI.Comm, options: Mapping[str, Any], prefix: str) -> None:
+        PETSc.garbage_cleanup(comm)
         self._comm, self._options, self._prefix = comm, options, prefix
         kind = options.get("pc_type") or PETSc.Options(prefix).getString("pc_type", "cholesky")
         self.is_direct = kind in ("cholesky", "lu")

@@ -11,6 +11,7 @@ from ddtree._arrays import unpacked
 from ddtree._errors import SingularSystemError
 from ddtree.kernels import _bisection, _cells, _facets, _multifrontal, _structure, _substitution
 from ddtree.kernels._jit import unrolled
+from ddtree.kernels._pivots import Pivots, pivots_of
 from ddtree.system._blocks import BlockSolver, Condensed
 
 _CELLS_PER_FRONT = 12
@@ -69,7 +70,7 @@ class _Factors(NamedTuple):
     inverses: np.ndarray  # of the cell matrices, in the order of the bisection
     fronts: _multifrontal.Factors
     packed_schur: np.ndarray  # on the interface
-    pivots: _multifrontal.Pivots
+    pivots: Pivots
 
 
 class CellBlock(BlockSolver):
@@ -175,7 +176,7 @@ class CellBlock(BlockSolver):
         except _multifrontal.ZeroColumnError:
             raise SingularSystemError("the matrix of a subdomain is singular") from None
         packed_schur = remainders.popitem()[1].packed if remainders else np.empty(0)
-        return _Factors(inverses, fronts, packed_schur, _multifrontal.pivots_of(fronts))
+        return _Factors(inverses, fronts, packed_schur, pivots_of(fronts))
 
     def _reduce(self, h: np.ndarray) -> tuple[np.ndarray, Any]:
         _, hybrid, structure = self._layout.analysis

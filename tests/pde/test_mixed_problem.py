@@ -64,6 +64,17 @@ def test_changes_to_either_side_or_to_the_mesh_are_seen():
     assert all(analysis is analyses[0] for analysis in analyses)
 
 
+def test_a_coefficient_may_be_filled_in_after_the_problem_is_made():
+    W = mixed_space(shuffled_mesh("triangle", 4))
+    (a, L), K = poisson_forms(W), fem.Function(fem.functionspace(W.mesh, ("DG", 0)))
+    a += dot(ufl.TrialFunctions(W)[0], ufl.TestFunctions(W)[0]) / K * dx
+    problem = ddtree.MixedProblem(a, L)
+    with pytest.raises(ddtree.InputError, match="NaN or infinity"):
+        problem.solve()
+    K.x.array[:] = 2.0
+    assert difference(problem.solve().function, solve_monolithic(a, L)) < 1e-12
+
+
 @pytest.mark.parametrize("depth", [0, 3])
 def test_a_pure_neumann_form_is_singular(depth):
     W = mixed_space(shuffled_mesh("triangle", 20))

@@ -1,13 +1,10 @@
-"""Checks of the numbers that describe a problem in time."""
+"""Checks of the numbers that users give as settings."""
 
+import math
 from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
-
 from ddtree._errors import InputError
-from ddtree.algebraic._kkt import as_vector
-from ddtree.system._checks import as_real
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:
@@ -17,13 +14,6 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
 
 
 def as_positive(value: Any, name: str) -> float:
-    if not (isinstance(value, Real) and 0 < float(value) < np.inf):
+    if not (isinstance(value, Real) and 0 < float(value) < math.inf):
         raise InputError(f"{name} must be a positive number, not {value!r}")
     return float(value)
-
-
-def as_start(value: Any) -> np.ndarray:
-    start = as_real(value, "start")
-    if start.size == 0:
-        raise InputError("start is empty; give the value of each state at time 0")
-    return as_vector(start, start.size, "start")
