@@ -103,7 +103,7 @@ def _smooth(
     side, workspace = np.append(before[order], -2).astype(np.int32), new_workspace(len(order))
     workspace.moved_in[distance[order] > _BAND - 0.8] = FIXED  # their neighbours may lie outside the band
     start = np.searchsorted(before[order] // 2, np.arange(len(planes) + 1))
-    for number in np.flatnonzero(np.diff(start) > 1):
+    for number in np.flatnonzero(np.diff(start) > 1).tolist():
         refine_cut(neighbours, np.arange(start[number], start[number + 1], dtype=np.int32), 2 * number, side, workspace)
 
     after = np.empty_like(before)

@@ -59,6 +59,7 @@ class Iteration:
         """Iterate from zero until the residual is below `target`, by `residual_norm` of the iterate or PETSc's own."""
         ksp, reasons = self._ksp, PETSc.KSP.ConvergedReason
         norms: list[float] = []
+        estimates: list[float] = []
         x, rhs = ksp.getOperators()[0].createVecs()
         rhs.array_w[:], current = b[:, 0], x.duplicate()
 
@@ -70,7 +71,13 @@ class Iteration:
             norms.append(
                 norm if residual_norm is None else residual_norm(ksp.buildSolution(current).array_r[:, None].copy())
             )
-            return reasons.CONVERGED_ATOL if norms[-1] <= target else reasons.ITERATING
+            estimates.append(norm)
+            if norms[-1] <= target:
+                return reasons.CONVERGED_ATOL
+            # Where PETSc's recurrence falls far below a residual that no longer moves, only a fresh start helps.
+            fallen = [at for at, estimate in enumerate(estimates) if estimate > 100 * norm]
+            is_floor = fallen and min(norms[fallen[-1] :]) > 0.5 * norms[fallen[-1]] and norms[-1] < 1e-4 * norms[0]
+            return reasons.DIVERGED_BREAKDOWN if is_floor else reasons.ITERATING
 
         ksp.setConvergenceTest(judge)
         ksp.setTolerances(max_it=most)

@@ -32,7 +32,7 @@ class Refined(Prepared):
         super().__init__(flat)
         self.inverse = inverse
         self._scale = flat.scale[: flat.ownership.owned_count]
-        self._known_regular = False
+        self._is_ill_conditioned = False  # it looked singular, and has proved not to be
         if place := inverse.doubt():
             self._confirm_regular(place)
         self._set_up_solves = inverse.block_solves
@@ -43,7 +43,7 @@ class Refined(Prepared):
         b_norms, b_sizes = ownership.norms(b), ownership.maxima(b, times=self._scale)
         z = self.inverse.solve(b)
         z_sizes = ownership.maxima(z, over=self._scale)
-        if not self._known_regular and not (z_sizes <= 1e10 * b_sizes).all():
+        if not self._is_ill_conditioned and not (z_sizes <= 1e10 * b_sizes).all():
             self._confirm_regular(ownership.name_of_largest(z / self._scale[:, None]))
         sizes = np.maximum(z_sizes + b_sizes, np.finfo(float).tiny)
 
@@ -54,14 +54,19 @@ class Refined(Prepared):
             return r, relative_residual(flat, r, b_norms), backward
 
         r, residual, backward = errors_of(z)
-        residuals = [residual]
-        while (backward > _GOOD_BACKWARD_ERROR or residual > _GOOD_RESIDUAL) and len(residuals) <= _MOST_REFINEMENTS:
-            refined = z + self.inverse.solve(r)
+        residuals, last_step = [residual], 1.0
+        while len(residuals) <= _MOST_REFINEMENTS:
+            if backward <= _GOOD_BACKWARD_ERROR and residual <= _GOOD_RESIDUAL and not self._is_ill_conditioned:
+                break
+            correction = self.inverse.solve(r)
+            step, refined = np.max(ownership.maxima(correction, over=self._scale) / sizes, initial=0.0), z + correction
             r, new_residual, new_backward = errors_of(refined)
             gain = max(residual / max(new_residual, 1e-300), backward / max(new_backward, 1e-300))
+            if self._is_ill_conditioned:  # the error goes on falling after the residual has reached its floor
+                gain = max(gain, last_step / step) if step > _GOOD_BACKWARD_ERROR else min(gain, 1.5)
             if not gain > 1 or new_backward > max(backward, _GOOD_BACKWARD_ERROR):
                 break
-            z, residual, backward = refined, new_residual, new_backward
+            z, residual, backward, last_step = refined, new_residual, new_backward, step
             residuals.append(residual)
             if gain < 2:
                 break
@@ -86,4 +91,4 @@ class Refined(Prepared):
                 z, last_step, step = z + correction, step, ownership.maxima(correction, over=self._scale)
                 if not (step < np.maximum(0.25 * last_step, 1e-3 * size)).all():
                     raise singular_at(place)
-        self._known_regular = True
+        self._is_ill_conditioned = True

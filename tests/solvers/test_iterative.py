@@ -212,11 +212,15 @@ def test_multi_level_counts_on_mixed_poisson_do_not_grow_with_the_mesh(n, depth,
         assert result.iterations <= most[SMOOTHERS.index(variant[2])], variant
 
 
+def test_schur_cg_restarts_at_its_rounding_floor():
+    assert poisson(32, 5).solve(SchurCG(MultiLevel(), rtol=1e-12)).result.iterations < 50
+
+
 def same_counts_on_any_ranks():
     comm = MPI.COMM_WORLD
     alone, together = poisson(12, 4), poisson(12, 4, comm)
     exact = together.solve()
-    for solver in [*EVERY_SOLVER, SchurCG(MultiLevel(), 1e-10), SchurCG(ddtree.BlockJacobi(), 1e-10)]:
+    for solver in [*EVERY_SOLVER, SchurCG(MultiLevel()), SchurCG(ddtree.BlockJacobi())]:
         solution = together.solve(solver)
         assert difference(solution.u, exact.u) < 1e-8
         assert abs(solution.result.iterations - alone.solve(solver).result.iterations) <= 1, solver
