@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface. Every module whose name starts with an underscore is private.
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -48,7 +49,7 @@ if TYPE_CHECKING:
     from ddtree.system._tree_system import Arc as Arc
     from ddtree.system._tree_system import TreeSystem as TreeSystem
 
-# Names load on first use, so that `import ddtree` starts neither MPI, Numba nor DOLFINx.
+# Names load on first use, so that `import ddtree` is quick.
 _EXPORTS = {
     "_errors": ["ConvergenceError", "DDTreeError", "InputError", "SingularSystemError"],
     "algebraic._dispatch": ["factorize", "solve"],
@@ -79,6 +80,11 @@ _EXPORTS = {
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 
 __all__ = sorted(_MODULE_OF)
+
+# Starting PETSc involves every rank, so it cannot wait until one of them alone needs it for a large block.
+if os.environ.get("PMI_SIZE", os.environ.get("OMPI_COMM_WORLD_SIZE", "1")) != "1":
+    import_module("mpi4py.MPI")
+    import_module("petsc4py.PETSc")
 
 
 def __getattr__(name: str) -> Any:

@@ -28,6 +28,24 @@ def checked_target(path: str | os.PathLike[str], formats: Collection[str]) -> Pa
     return target
 
 
+def check_targets(
+    output: str | None, formats: Collection[str], picture: str | None, inputs: Collection[str | None]
+) -> None:
+    """The two files that a command writes. An XDMF file counts together with the HDF5 file of its name."""
+
+    def identity(path: str | Path) -> Path:
+        return (
+            Path(path).resolve().with_suffix(".h5")
+            if Path(path).suffix.lower() in (".xdmf", ".xmf")
+            else Path(path).resolve()
+        )
+
+    read = {identity(path) for path in inputs if path}
+    for path, allowed in ((output, formats), (picture, PICTURE_FORMATS)):
+        if path is not None and identity(checked_target(path, allowed)) in read:
+            raise InputError(f"cannot write {path}: it is one of the input files; choose another name")
+
+
 @contextmanager
 def replacing(target: Path, comm: MPI.Comm = MPI.COMM_SELF) -> Iterator[Path]:
     """Yield a path to write to. Afterwards it, and every file beside it, moves next to `target`. Collective."""

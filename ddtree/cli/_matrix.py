@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ddtree._errors import InputError
-from ddtree._files import PICTURE_FORMATS, checked_target, replacing
+from ddtree._files import check_targets, replacing
 from ddtree._progress import counted, phase
 from ddtree.algebraic._matrix import MatrixFactorization
 from ddtree.algebraic._matrix_files import COLUMN_FORMATS, read_columns, read_matrix, write_columns
@@ -22,7 +22,7 @@ def run(arguments: Namespace) -> Report:
     report, (solver, method) = Report(), solver_of(arguments)
     if MPI.COMM_WORLD.size > 1:
         raise InputError("ddtree matrix runs on one process; start it without mpiexec")
-    _check_targets(arguments)
+    check_targets(arguments.output, COLUMN_FORMATS, arguments.plot, inputs=(arguments.matrix, arguments.rhs))
     with phase("read"):
         A = read_matrix(arguments.matrix)
         rows = A.shape[0] if A.ndim else 0
@@ -47,13 +47,6 @@ def run(arguments: Namespace) -> Report:
     report.save(arguments.output, partial(write_columns, result.x[0]))
     report.save(arguments.plot, partial(_plot, factors))
     return report
-
-
-def _check_targets(arguments: Namespace) -> None:
-    inputs = [Path(path).resolve() for path in (arguments.matrix, arguments.rhs) if path is not None]
-    for path, formats in ((arguments.output, COLUMN_FORMATS), (arguments.plot, PICTURE_FORMATS)):
-        if path is not None and checked_target(path, formats).resolve() in inputs:
-            raise InputError(f"cannot write {path}: it is one of the input files; choose another name")
 
 
 def _plot(factors: MatrixFactorization, path: str) -> None:

@@ -6,7 +6,7 @@ from argparse import Namespace
 from mpi4py import MPI
 
 from ddtree._errors import InputError
-from ddtree._files import PICTURE_FORMATS, checked_target
+from ddtree._files import check_targets
 from ddtree._mpi import collective
 from ddtree._progress import counted, phase
 from ddtree.cli._report import Report
@@ -18,11 +18,10 @@ from ddtree.meshing._output import FIELD_FORMATS
 
 
 def load_and_dissect(arguments: Namespace, report: Report) -> tuple[MeshData, Dissection]:
+    facet_tags = getattr(arguments, "facet_tags", None)
     with collective(MPI.COMM_WORLD):
-        for path, formats in ((arguments.output, FIELD_FORMATS), (arguments.plot, PICTURE_FORMATS)):
-            if path is not None:
-                checked_target(path, formats)
-    data = _load(arguments.mesh, getattr(arguments, "facet_tags", None))
+        check_targets(arguments.output, FIELD_FORMATS, arguments.plot, inputs=(arguments.mesh, facet_tags))
+    data = _load(arguments.mesh, facet_tags)
     dissection = dissect(data, arguments.depth, arguments.children, arguments.by)
     topology, count = data.mesh.topology, dissection.subdomain_count
     cells = topology.index_map(topology.dim).size_global

@@ -61,11 +61,14 @@ def add_matrices(
     row_of_cell: np.ndarray,
     matrices: np.ndarray,
     mixture: np.ndarray,
+    field_of: np.ndarray,
     size: tuple,
-) -> None:
+) -> int:
     """Add T A T' to each cell's row of `matrices`.
 
     Only its lower triangle is kept, so a weighted sum of all A goes to `mixture` (n * n), to be checked for symmetry.
+    A cell with small coefficients would drown in that, so each is also checked within each field, where `field_of` (n)
+    says whose each row is. Returns a field in which one is not symmetric, or -1.
     `size` is `unrolled(n)` if T has one entry in each row.
     """
     n, width = len(size) or orientation.columns.shape[1], 1 if len(size) else orientation.columns.shape[2]
@@ -78,6 +81,11 @@ def add_matrices(
         weight = 1.0 + (cell * uintp(40503) & uintp(1023)) / 1024
         for i in range(n * n):
             mixture[i] += weight * A[i]
+        for i in range(n):
+            for j in range(i):
+                gap = abs(A[i * n + j] - A[j * n + i])
+                if gap > 1e-9 * abs(A[i * n + i]) and field_of[i] == field_of[j] and _stands_out(A, field_of, i, gap):
+                    return field_of[i]
         for i in range(uintp(n)):
             for r in range(uintp(width)):
                 value, start = values[kind, i, r], uintp(columns[kind, i, r] * n)
@@ -85,6 +93,18 @@ def add_matrices(
                     for j in range(i + uintp(1)):
                         matrices[row, at + j] += value * values[kind, j, s] * A[start + uintp(columns[kind, j, s])]
             at += i + uintp(1)
+    return -1
+
+
+@kernel
+def _stands_out(A: np.ndarray, field_of: np.ndarray, row: int, gap: float) -> bool:
+    """Whether `gap` is more than rounding in the block of a row's field."""
+    largest, n = 0.0, len(field_of)
+    for i in range(n):
+        for j in range(n):
+            if field_of[i] == field_of[row] == field_of[j]:
+                largest = max(largest, abs(A[i * n + j]))
+    return gap > 1e-9 * largest
 
 
 @kernel

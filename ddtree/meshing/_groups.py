@@ -24,9 +24,19 @@ def as_mesh_data(mesh: Any) -> MeshData:
         mesh = MeshData(mesh)
     elif not isinstance(getattr(mesh, "mesh", None), Mesh):
         raise InputError(f"expected a DOLFINx mesh or the result of ddtree.read_mesh, not {type(mesh).__name__}")
-    elif not isinstance(mesh, MeshData):
-        names = {name: PhysicalGroup(*group) for name, group in (getattr(mesh, "physical_groups", None) or {}).items()}
-        mesh = MeshData(mesh.mesh, getattr(mesh, "cell_tags", None), getattr(mesh, "facet_tags", None), names)
+    names = {name: PhysicalGroup(*group) for name, group in (getattr(mesh, "physical_groups", None) or {}).items()}
+    cells, facets = getattr(mesh, "cell_tags", None), getattr(mesh, "facet_tags", None)
+    mesh = MeshData(mesh.mesh, cells, facets, names, _overlaps=getattr(mesh, "_overlaps", {}))
+    for name, tags, dim in (
+        ("cell_tags", cells, mesh.mesh.topology.dim),
+        ("facet_tags", facets, mesh.mesh.topology.dim - 1),
+    ):
+        if tags is not None and (
+            getattr(tags, "dim", None) != dim or tags._cpp_object.topology is not mesh.mesh.topology._cpp_object
+        ):
+            raise InputError(
+                f"{name} must be MeshTags of dimension {dim} on this mesh; give MeshData(mesh, cell_tags, facet_tags)"
+            )
     cell, dimension = mesh.mesh.topology.cell_name(), mesh.mesh.geometry.dim
     if cell not in ("triangle", "quadrilateral", "tetrahedron", "hexahedron"):
         raise InputError(f"the mesh has cells of type {cell}; use triangles, quadrilaterals, tetrahedra or hexahedra")

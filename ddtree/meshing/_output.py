@@ -13,7 +13,7 @@ from ddtree._errors import InputError
 from ddtree._files import PICTURE_FORMATS, checked_target, replacing
 from ddtree._mpi import collective
 from ddtree._progress import phase
-from ddtree.meshing._topology import owned_cell_count
+from ddtree.meshing._topology import original_indices, owned_cell_count
 
 FIELD_FORMATS = (".xdmf", ".vtu", ".vtk", ".pvd")
 
@@ -121,7 +121,7 @@ def _gather(
     """On rank 0: the vertices, the straight-sided cells in their original order, and the fields."""
     count, names = owned_cell_count(mesh), np.array(mesh.geometry.input_global_indices)
     corners = mesh.geometry.dofmaps[0][:count, _VTK_CELLS[mesh.topology.cell_name()][1]]
-    index = np.array(mesh.topology.original_cell_index[:count])
+    index = original_indices(mesh)
     pieces = mesh.comm.gather((names, mesh.geometry.x, names[corners], index, *fields.values()))
     if pieces is None:
         return None

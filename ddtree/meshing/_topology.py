@@ -1,5 +1,6 @@
 """A distributed mesh as plain arrays. Cells are this rank's own; facets include its ghosts."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,19 @@ def owned_cell_count(mesh: Mesh) -> int:
     return mesh.topology.index_map(mesh.topology.dim).size_local
 
 
+def original_indices(mesh: Mesh) -> np.ndarray:
+    """The cells' numbers in the input of the mesh. A submesh has none, and gets their global numbers."""
+    with suppress(RuntimeError):
+        if len(indices := mesh.topology.original_cell_index) >= owned_cell_count(mesh):
+            return np.array(indices[: owned_cell_count(mesh)], np.int64)
+    return np.arange(*mesh.topology.index_map(mesh.topology.dim).local_range)
+
+
 def cells_of(mesh: Mesh) -> Cells:
     count = owned_cell_count(mesh)
     corners = mesh.ufl_cell().num_vertices
     boxes = _points.cell_boxes(mesh.geometry.x, mesh.geometry.dofmaps[0][:count], corners, mesh.geometry.dim)
-    return Cells(*boxes, np.array(mesh.topology.original_cell_index[:count], np.int64))
+    return Cells(*boxes, original_indices(mesh))
 
 
 def facets_of_cells(mesh: Mesh) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import create_submesh
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from ddtree._errors import InputError
 from ddtree._mpi import collective
@@ -88,7 +89,8 @@ class Coefficients:
             values = term.value.x.array.reshape(-1, *shape)[term.value.function_space.dofmap.list[cells]]
         else:
             degree = min(ufl.algorithms.estimate_total_polynomial_degree(term.value), 4)
-            points = basix.make_quadrature(mesh.basix_cell(), 2 * degree)[0]
+            own = [element.custom_quadrature()[0] for element in _quadrature_elements(term.value)]
+            points = own[0] if own else basix.make_quadrature(mesh.basix_cell(), 2 * degree)[0]
             on_mesh = term.value * fem.Constant(mesh, 1.0)  # an expression of plain numbers has no mesh
             values = compiling(mesh, lambda: fem.Expression(on_mesh, points, comm=mesh.comm)).eval(mesh, cells)
         values = values.reshape(-1, *(shape or (1, 1)))
@@ -106,7 +108,8 @@ class Coefficients:
     def _surface(self) -> tuple[Any, np.ndarray]:
         """The boundary as a mesh, and the facet that each of its cells is."""
         facets = np.flatnonzero(self._groups.boundary).astype(np.int32)
-        surface, entity_map, _, _ = create_submesh(self._mesh, self._mesh.topology.dim - 1, facets)
+        surface, entity_map, _, nodes = create_submesh(self._mesh, self._mesh.topology.dim - 1, facets)
+        self._samplers.append(lambda: np.copyto(surface.geometry.x, self._mesh.geometry.x[nodes]))  # the mesh may move
         self.entity_maps.append(entity_map)
         numbering = surface.topology.index_map(surface.topology.dim)
         cells = np.arange(numbering.size_local + numbering.num_ghosts, dtype=np.int32)
@@ -157,6 +160,8 @@ class Coefficients:
                 raise InputError(f"{name} is {value.value}; give a finite number")
         elif any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(value)):
             raise InputError(f"{name} lives on another mesh; interpolate it onto the problem's mesh first")
+        elif any(np.dtype(c.dtype) != float for c in (*extract_coefficients(value), *extract_constants(value))):
+            raise InputError(f"{name} is not in double precision; make its Functions and Constants with numpy.float64")
         elif isinstance(value, ufl.classes.Zero) and not value.ufl_shape:
             value = fem.Constant(mesh, 0.0)  # UFL would drop the whole integral
         if value.ufl_shape not in ((), (mesh.geometry.dim,) * 2 if tensor_allowed else ()):
@@ -177,6 +182,18 @@ def disjoint(groups: Groups, named: list[tuple[str, np.ndarray]]) -> dict[str, n
             raise InputError(f"{other} and {name} overlap; give each place one value")
         masks[f"{name} ({len(masks) + 1})" if name in masks else name], taken = mask, taken | mask
     return masks
+
+
+def finer(term: Term, measure: ufl.Measure) -> ufl.Measure:
+    """With a rule of much higher degree, unless the term is known only at the points of one."""
+    if _quadrature_elements(term.value):
+        return measure
+    return measure(degree=min(ufl.algorithms.estimate_total_polynomial_degree(term.value) + 6, 14))
+
+
+def _quadrature_elements(value: Any) -> list[Any]:
+    elements = (function.ufl_element() for function in extract_coefficients(value))
+    return [element for element in elements if element.has_custom_quadrature]
 
 
 def _is_function_of_x(value: Any) -> bool:

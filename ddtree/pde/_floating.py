@@ -71,8 +71,8 @@ class Floating:
         self._landmarks[self._piece[is_pinned]] = geometry.midpoints[self.pinned_cells]
         self._landmarks = mesh.comm.allreduce(self._landmarks)
 
-    def balance(self, source: fem.Form, inflow: fem.Form) -> None:
-        """Raise unless the two linear forms in `test` cancel on each piece, and set `excess` to what is left."""
+    def balance(self, source: fem.Form, inflow: fem.Form, assembled_source: fem.Form) -> None:
+        """Raise unless the first two forms in `test` cancel on each piece. `excess` is what the third leaves over."""
         produced, entering = (fem.assemble_vector(form).array[self._dofs] for form in (source, inflow))
         sources, inflows = self._sums(produced), self._sums(entering)
         total, size = sources + inflows, self._sums(np.abs(produced) + np.abs(entering))
@@ -83,7 +83,8 @@ class Floating:
                 f"source integrates to {sources[piece]:.6g} and sigma.n to {inflows[piece]:.6g}, "
                 f"an imbalance of {total[piece]:.6g}; make their sum zero, or add a Dirichlet condition"
             )
-        self.excess.x.array[self._dofs] = (total / self._integrals(self._volume))[self._piece]
+        left_over = self._integrals(assembled_source) + inflows
+        self.excess.x.array[self._dofs] = (left_over / self._integrals(self._volume))[self._piece]
 
     def subtract_means(self, u: Any) -> np.ndarray:
         """Returns what each cell lost. `u` is in a Lagrange space, where a constant has equal coefficients."""

@@ -87,6 +87,7 @@ class MixedProblem:
         *,
         _entity_maps: Any = None,
     ) -> None:
+        L = ufl.Form([]) if isinstance(L, ufl.ZeroBaseForm) else L
         self._space = _space_of(a, L)
         self._mesh = mesh = as_mesh_data(self._space.mesh).mesh
         self._bcs = _checked_conditions(bcs, self._space)

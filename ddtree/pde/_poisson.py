@@ -16,7 +16,7 @@ from ddtree._progress import phase
 from ddtree.meshing._dissection import Dissection
 from ddtree.meshing._groups import Groups, Where, as_mesh_data, describe
 from ddtree.meshing._topology import sides_of
-from ddtree.pde._coefficients import Coefficients, Term, disjoint
+from ddtree.pde._coefficients import Coefficients, Term, disjoint, finer
 from ddtree.pde._floating import Floating, floating_pieces
 from ddtree.pde._forms import compile_form, over_facets
 from ddtree.pde._mixed_problem import MixedProblem, checked_dissection
@@ -87,7 +87,8 @@ class MixedPoisson:
             if count:
                 self._floating = Floating(mesh, piece, count)
                 test = self._floating.test
-                forms = self._over_cells(sources, test), self._over_boundary(fluxes, test)
+                forms = [self._over_cells(sources, test, finer), self._over_boundary(fluxes, test, finer)]
+                forms.append(self._over_cells(sources, test))
                 self._budget = [compile_form(form, mesh, data.entity_maps) for form in forms]
                 sources = [*sources, Term("the excess", -self._floating.excess, np.ones(len(piece), bool))]
                 fixed.append(space.dofmap.list[self._floating.pinned_cells, -1])
@@ -149,13 +150,15 @@ class MixedPoisson:
             fluxes.append(self._data.on_boundary("the rest of the boundary", 0.0, rest))
         return potentials, fluxes
 
-    def _over_cells(self, terms: list[Term], test: Any) -> ufl.Form:
+    def _over_cells(self, terms: list[Term], test: Any, rule: Any = Term.on) -> ufl.Form:
         terms = terms or self._data.on_cells("source", 0.0)[0]
-        return sum(term.value * test * dx for term, dx in zip(terms, self._data.measures(terms), strict=True))
+        return sum(
+            term.value * test * rule(term, dx) for term, dx in zip(terms, self._data.measures(terms), strict=True)
+        )
 
-    def _over_boundary(self, terms: list[Term], test: Any) -> Any:
+    def _over_boundary(self, terms: list[Term], test: Any, rule: Any = Term.on) -> Any:
         measures = over_facets(self.mesh, [term.mask for term in terms]) if terms else []
-        return sum(term.value * test * ds for term, ds in zip(terms, measures, strict=True))
+        return sum(term.value * test * rule(term, ds) for term, ds in zip(terms, measures, strict=True))
 
 
 def raviart_thomas(mesh: Mesh, degree: Any) -> list[Any]:

@@ -55,7 +55,8 @@ class CellTensors:
         matrices, mixture = np.zeros((len(cells), self.size * (self.size + 1) // 2)), np.zeros(self.size**2)
         context, size = self._context(cells), unrolled(self.size) if self._orientation.columns.shape[2] == 1 else ()
         for integral in integrals:
-            _tabulation.add_matrices(integral, *context, matrices, mixture, size)
+            if (field := _tabulation.add_matrices(integral, *context, matrices, mixture, self._field_of, size)) >= 0:
+                raise _unsymmetric(field, field)
         if not np.isfinite(mixture).all():
             raise UndefinedFormError(
                 "the bilinear form gives NaN or infinity; check its coefficients, and for flat cells"
@@ -102,11 +103,16 @@ class CellTensors:
             for second in range(first + 1):
                 block = np.ix_(self._field_of == first, self._field_of == second)
                 if np.abs(A - A.T)[block].max() > 1e-9 * np.abs(A)[block].max():
-                    where = f"within field {first}" if first == second else f"between fields {second} and {first}"
-                    raise InputError(
-                        f"the bilinear form is not symmetric {where}; if only a sign or a factor differs, "
-                        "multiply that equation by it"
-                    )
+                    raise _unsymmetric(second, first)
+
+
+def _unsymmetric(first: int, second: int) -> InputError:
+    if first == second:
+        return InputError(f"the bilinear form is not symmetric within field {first}; check its tensor coefficients")
+    return InputError(
+        f"the bilinear form is not symmetric between fields {first} and {second}; if only a sign or a factor differs, "
+        "multiply that equation by it"
+    )
 
 
 class Fields:

@@ -86,7 +86,7 @@ class Refined(Prepared):
         with np.errstate(all="ignore"):
             z = self.inverse.solve(b)
             size = step = ownership.maxima(z, over=self._scale)
-            while not (step < 1e-3 * size).all():
+            while ownership.global_count > 0 and not (step < 1e-3 * size).all():
                 correction = self.inverse.solve(b - self.flat.apply(z))
                 z, last_step, step = z + correction, step, ownership.maxima(correction, over=self._scale)
                 if not (step < np.maximum(0.25 * last_step, 1e-3 * size)).all():

@@ -204,7 +204,8 @@ class _OnInterface(Condensed):
         return self.block._recover(state, y)
 
     def is_stable(self, scale: np.ndarray) -> bool:
-        return True  # large entries come from contrast in the coefficients, and do no harm
+        """In a definite matrix, small pivots come from contrast. In another they may be a resonance of a few cells."""
+        return not self.doubtful or self.block._factors.pivots.negative == 0
 
 
 class OnFacets(Condensed):

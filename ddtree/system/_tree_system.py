@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, Self
 
 from mpi4py import MPI
@@ -40,6 +41,8 @@ class CoupledSystem(ABC):
 
     def __init__(self, blocks: Iterable[Any], arcs: Iterable[Arc], comm: MPI.Comm | None = None) -> None:
         self.comm: MPI.Comm = MPI.COMM_SELF if comm is None else comm
+        if self.comm.size == MPI.COMM_WORLD.size > 1:
+            import_module("petsc4py.PETSc")  # together, in case the launcher was not recognised at import
         with collective(self.comm):
             given = as_list(blocks, "blocks")
             self.arcs: tuple[Arc, ...] = tuple(as_list(arcs, "arcs"))

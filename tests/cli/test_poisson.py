@@ -199,3 +199,11 @@ def test_every_solver_finds_the_same_integral(facts, words):
 )
 def test_exit_status_of_solvers_that_cannot_do_it(words, status):
     assert main(["poisson", "square:8", "--source", "1", *words.split()]) == status
+
+
+def test_the_output_may_not_replace_the_mesh(facts, tmp_path):
+    path = tmp_path / "mesh.xdmf"
+    facts("dissect", "square:4", "--output", str(path))
+    before = path.read_bytes()
+    assert main(["poisson", str(path), "--output", str(path)]) == 2
+    assert path.read_bytes() == before

@@ -1,3 +1,5 @@
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -88,11 +90,13 @@ def test_what_cannot_be_torn_is_refused_with_the_reason():
     (sigma, u), (tau, v), (a, L) = ufl.TrialFunctions(W), ufl.TestFunctions(W), poisson_forms(W)
     elements = [basix.ufl.element("RT", "triangle", 1), basix.ufl.element("P", "triangle", 1)]
     continuous = fem.functionspace(W.mesh, basix.ufl.mixed_element(elements))
-    V = fem.functionspace(W.mesh, ("RT", 1))
+    V, is_left = fem.functionspace(W.mesh, ("RT", 1)), ufl.SpatialCoordinate(W.mesh)[0] < 1 / 3
+    resistance = ufl.conditional(is_left, 1e-12 * ufl.as_matrix([[1, 1], [0, 1]]), ufl.Identity(2))
     for arguments, message in [
         ((a + ufl.jump(u) * ufl.jump(v) * ufl.dS, L), "interior facets"),
         (((1e15 * dot(sigma, tau) - u * div(tau) + div(sigma) * v) * dx, L), "not symmetric between fields 0 and 1"),
         ((a + sigma[0] * tau[1] * dx, L), "not symmetric within field 0"),
+        (((dot(resistance * sigma, tau) + u * div(tau) + div(sigma) * v) * dx, L), "not symmetric within field 0"),
         (poisson_forms(continuous), "continuity is H1"),
         ((L, a), "a must be bilinear"),
         (([[a]], L), "one UFL form"),
@@ -102,3 +106,10 @@ def test_what_cannot_be_torn_is_refused_with_the_reason():
     ]:
         with pytest.raises(ddtree.InputError, match=message):
             ddtree.MixedProblem(*arguments)
+
+
+def test_a_resonance_of_a_few_cells_is_no_singularity():
+    W = mixed_space(mesh.create_unit_square(MPI.COMM_SELF, 8, 8))
+    a, L = poisson_forms(W)
+    a += 768 * ufl.TrialFunctions(W)[1] * ufl.TestFunctions(W)[1] * dx
+    assert difference(ddtree.MixedProblem(a, L).solve().function, solve_monolithic(a, L)) < 1e-10

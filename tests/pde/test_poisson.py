@@ -2,10 +2,12 @@ import re
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from dolfinx.io import gmsh
 from scipy.sparse.linalg import spsolve
 
 import ddtree
@@ -305,3 +307,43 @@ def third_party_meshes():
 def test_meshes_and_materials_that_other_people_made(ranks):
     shared_data("meshes")
     run_on_ranks(ranks, third_party_meshes)
+
+
+def test_boundary_functions_follow_a_mesh_that_moves():
+    domain = shuffled_mesh("triangle", 4)
+    problem = ddtree.MixedPoisson(domain, dirichlet={lambda x: x[0] > -1: lambda x: x[0]})
+    problem.solve()
+    domain.geometry.x[:, 0] *= 2
+    assert integral(problem.solve().u * ufl.dx) == pytest.approx(2.0)
+
+
+def test_a_submesh_with_a_conductivity_at_quadrature_points(tmp_path):
+    whole = shuffled_mesh("triangle", 6)
+    domain = mesh.create_submesh(whole, 2, mesh.locate_entities(whole, 2, lambda x: x[0] < 0.51))[0]
+    conductivity = fem.Function(fem.functionspace(domain, basix.ufl.quadrature_element("triangle", degree=2)))
+    conductivity.x.array[:] = 3.0
+    solution = ddtree.MixedPoisson(domain, 1.0, conductivity).solve()
+    check(solution, monolithic_poisson(domain, conductivity=3.0))
+    solution.write(tmp_path / "half.vtu")
+
+
+def test_dolfinx_mesh_data_and_tags_in_the_wrong_place():
+    domain = shuffled_mesh("triangle", 4)
+    facets = mesh.locate_entities_boundary(domain, 1, LEFT)
+    tags = mesh.meshtags(domain, 1, facets, np.full(len(facets), 7, np.int32))
+    for data in (
+        ddtree.MeshData(domain, None, tags, {"in": (1, 7)}),
+        gmsh.MeshData(domain, None, tags, None, None, {"in": gmsh.PhysicalGroup(1, 7)}),
+    ):
+        assert ddtree.MixedPoisson(data, neumann={"in": 2.0}).solve().flux(7) == pytest.approx(2.0)
+    for data in (ddtree.MeshData(domain, tags), ddtree.MeshData(shuffled_mesh("triangle", 4), None, tags)):
+        with pytest.raises(ddtree.InputError, match="must be MeshTags of dimension"):
+            ddtree.MixedPoisson(data)
+
+
+def test_data_that_balance_are_accepted_on_a_coarse_mesh():
+    domain = shuffled_mesh("triangle", 2)
+    solution = ddtree.MixedPoisson(
+        domain, ufl.exp(ufl.SpatialCoordinate(domain)[0]) - np.e + 1, elsewhere="neumann"
+    ).solve()
+    assert solution.u.x.array.max() > 0.01 > 1e-14 > abs(integral(solution.u * ufl.dx))

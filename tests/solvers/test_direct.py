@@ -220,6 +220,10 @@ def any_owners():
         matrix = system.matrix()
         assert np.allclose(matrix.toarray(), case.dense, rtol=0, atol=1e-15) if comm.rank == 0 else matrix is None
 
+    wide = laplacian(3000, is_banded=False) + sparse.eye_array(3000)  # one rank alone needs MUMPS
+    system = TreeSystem([wide if comm.rank == 0 else None], [], comm)
+    assert ddtree.solve(system, [np.ones(3000)]).residual < 1e-12
+
     class Failing(Counting):
         def solve(self, h):
             raise OSError("disk full")
