@@ -289,6 +289,11 @@ def third_party_meshes():
         -integral(1 * inner)
     )
 
+    circle = ddtree.read_mesh(shared_data("meshes", "firedrake_circle_in_square.msh"))
+    disc = ufl.dx(circle.physical_groups["CircleSurface"].tag, domain=circle.mesh, subdomain_data=circle.cell_tags)
+    heated = ddtree.MixedPoisson(circle, source={"CircleSurface": 1}).solve()
+    assert heated.flux("Circle", out_of="CircleSurface") == pytest.approx(-integral(1 * disc), rel=1e-12)
+
     curved = ddtree.read_mesh(shared_data("meshes", "skfem_quadratic_tri.msh")).mesh
     length, area = integral(1 * ufl.ds(curved, degree=12)), integral(1 * ufl.dx(curved))
     solution = ddtree.MixedPoisson(curved, length / area, neumann={lambda x: x[0] > -99: -1.0}).solve()
