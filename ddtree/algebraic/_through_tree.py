@@ -12,11 +12,10 @@ from scipy import sparse
 
 from ddtree.algebraic._nesting import NamedOwnership, Nesting
 from ddtree.solvers._interface import Outcome, Prepared, Solver, relative_residual
+from ddtree.solvers._refinement import GOOD_RESIDUAL, WORST_BACKWARD_ERROR
 from ddtree.system._blocks import BlockSolver
 from ddtree.system._flat import FlatSystem
 
-_GOOD_RESIDUAL = 1e-10
-_WORST_BACKWARD_ERROR = 1e-10
 _MOST_REFINEMENTS = 5
 
 
@@ -112,7 +111,7 @@ class ThroughTree(Prepared):
 
     def solve(self, b: np.ndarray) -> Outcome:
         embedding, given = self.embedding, self.embedding.given
-        b_norms, goal = given.ownership.norms(b), self._tolerance or _GOOD_RESIDUAL
+        b_norms, goal = given.ownership.norms(b), self._tolerance or GOOD_RESIDUAL
         z, r, block_solves = np.zeros_like(b), b, 0
         residuals: list[float] = []
         for _ in range(_MOST_REFINEMENTS + 1):
@@ -131,12 +130,12 @@ class ThroughTree(Prepared):
         return Outcome(z, residuals, block_solves, self._failure(b, z, r, residuals[-1], step.failure))
 
     def _failure(self, b: np.ndarray, z: np.ndarray, r: np.ndarray, residual: float, cause: str | None) -> str | None:
-        if residual <= (self._tolerance or _GOOD_RESIDUAL):
+        if residual <= (self._tolerance or GOOD_RESIDUAL):
             return None
         if self._tolerance is not None:
             missed = f"the true residual is {residual:.1e}, above rtol = {self._tolerance:g}"
             return f"{missed}; on the tree system, {cause}" if cause else f"{missed}, and has stalled; use Direct()"
         maxima, scale = self.embedding.given.ownership.maxima, self.embedding.given.scale[: len(b), None]
-        if (maxima(scale * r) <= _WORST_BACKWARD_ERROR * (maxima(z / scale) + maxima(scale * b))).all():
+        if (maxima(scale * r) <= WORST_BACKWARD_ERROR * (maxima(z / scale) + maxima(scale * b))).all():
             return None
         return cause or f"the solve is inaccurate: refinement stalled at a true residual of {residual:.1e}"

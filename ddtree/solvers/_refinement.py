@@ -9,8 +9,8 @@ from ddtree.solvers._interface import Outcome, Prepared, relative_residual
 from ddtree.system._flat import FlatSystem
 
 _GOOD_BACKWARD_ERROR = 1e-14
-_GOOD_RESIDUAL = 1e-10
-_WORST_BACKWARD_ERROR = 1e-10
+GOOD_RESIDUAL = 1e-10
+WORST_BACKWARD_ERROR = 1e-10
 _MOST_REFINEMENTS = 10
 
 
@@ -56,7 +56,7 @@ class Refined(Prepared):
         r, residual, backward = errors_of(z)
         residuals, last_step = [residual], 1.0
         while len(residuals) <= _MOST_REFINEMENTS:
-            if backward <= _GOOD_BACKWARD_ERROR and residual <= _GOOD_RESIDUAL and not self._is_ill_conditioned:
+            if backward <= _GOOD_BACKWARD_ERROR and residual <= GOOD_RESIDUAL and not self._is_ill_conditioned:
                 break
             correction = self.inverse.solve(r)
             step, refined = np.max(ownership.maxima(correction, over=self._scale) / sizes, initial=0.0), z + correction
@@ -72,7 +72,7 @@ class Refined(Prepared):
                 break
 
         failure = None
-        if not backward <= _WORST_BACKWARD_ERROR:
+        if not backward <= WORST_BACKWARD_ERROR:
             failure = (
                 f"the direct solve is inaccurate: refinement stalled at a backward error of {backward:.1e}; the system "
                 "is close to singular or overflows, or a block's solve() is not the inverse of its apply()"
